@@ -1,0 +1,5 @@
+"""`python -m jaxstirling`."""
+
+from .cli import main
+
+main(prog_name="jaxstirling")

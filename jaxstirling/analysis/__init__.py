@@ -1,0 +1,1 @@
+"""Questions about the physics: hysteresis, bifurcations and optimal loads."""

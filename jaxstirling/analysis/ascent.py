@@ -1,0 +1,124 @@
+"""Climb an objective with an optax optimiser, within bounds and without leaving a branch.
+
+Arrays have the run as their first axis. The loads are scaled to be of order 1, and so is
+the objective.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+_LONGEST_STEP = 0.15
+_SHORTEST_STEP = 2e-6
+
+
+class Sample(NamedTuple):
+    """The objective at a point."""
+
+    point: np.ndarray
+    value: np.ndarray
+    noise: np.ndarray  # of the value
+    gradient: np.ndarray
+    gradient_noise: np.ndarray
+    fault: np.ndarray  # "" if the point is usable; otherwise why not
+    extra: Any  # whatever the objective needs to go on from here
+
+
+class Limits(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+    rigid: bool  # all free loads move by one amount
+
+    def projected(self, point: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The part of the gradient that can be followed, and which runs a bound holds back."""
+        free = self.lower < self.upper
+        if self.rigid:
+            gradient = (gradient * free).sum(1, keepdims=True) / free.sum(1, keepdims=True)
+        room = np.where(gradient > 0, self.upper - point, point - self.lower)
+        blocked = free & (room <= 1e-12) & (gradient != 0)
+        stuck = blocked.any(1, keepdims=True) if self.rigid else blocked
+        return np.where(free & ~stuck, gradient, 0), blocked.any(1)
+
+    def moved(self, point: np.ndarray, step: np.ndarray) -> np.ndarray:
+        free = self.lower < self.upper
+        if self.rigid:
+            shift = (step * free).sum(1) / free.sum(1)
+            least = np.where(free, self.lower - point, -np.inf).max(1)
+            most = np.where(free, self.upper - point, np.inf).min(1)
+            step = np.clip(shift, least, most)[:, None]
+        return np.clip(point + step, self.lower, self.upper)
+
+
+def where(condition: np.ndarray, yes: Any, no: Any) -> Any:
+    """Select between two trees, run by run."""
+    return jax.tree.map(lambda a, b: np.where(condition.reshape(-1, *[1] * (np.ndim(a) - 1)), a, b), yes, no)
+
+
+@functools.lru_cache(maxsize=8)
+def _batched(optimizer: Any, loss: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
+    """The optimiser's two functions over runs. Only one with a line search ever calls `loss`."""
+    import optax
+
+    def update(gradient: Any, state: Any, point: Any, value: Any, context: Any) -> Any:
+        extras = {"value": value, "grad": gradient, "value_fn": lambda point: loss(point, context)}
+        return optax.with_extra_args_support(optimizer).update(gradient, state, point, **extras)
+
+    return jax.jit(jax.vmap(optimizer.init)), jax.jit(jax.vmap(update))
+
+
+def climb(
+    sample_at: Callable[[np.ndarray, Sample, np.ndarray], Sample],
+    here: Sample,
+    limits: Limits,
+    optimizer: Any,
+    loss: Callable[[Any, Any], Any],
+    context_at: Callable[[Sample], Any],
+    most_iterations: int,
+    downhill_allowed: bool,
+) -> tuple[list[Sample], np.ndarray]:
+    """Returns the points visited, and why each run stopped.
+
+    A step to a faulty point is shortened until it is usable. So is one that lowers the
+    objective, unless `downhill_allowed`, which optimisers with momentum need.
+    """
+    init, update = _batched(optimizer, loss)
+    runs, path = len(here.value), []
+    state = fresh = jax.device_get(init(here.point))
+    # A first-order method would take thousands of steps to climb the last 1e-6 of a ridge.
+    tolerance = 3e-4 if downhill_allowed else 1e-5
+    stopped = here.fault.copy()
+    step, retry = np.zeros_like(here.point), np.zeros(runs, bool)
+    obstacle = np.full(runs, "", object)  # the fault that last shortened a step
+    reach = np.full(runs, _LONGEST_STEP)
+
+    for _ in range(most_iterations):
+        gradient, held = limits.projected(here.point, here.gradient)
+        level = abs(gradient).max(1) <= tolerance + here.gradient_noise
+        stopped = np.where((stopped == "") & level, np.where(held, "bound", "optimum"), stopped)
+        going = stopped == ""
+        if not going.any():
+            break
+        proposal, advanced = jax.device_get(update(-gradient, state, here.point, -here.value, context_at(here)))
+        proposal = np.where(gradient == 0, 0, proposal)
+        # A quasi-Newton memory can go stale at a bound. The gradient itself always climbs.
+        astray = ~np.isfinite(proposal).all(1) | (~((proposal * gradient).sum(1) > 0) & (not downhill_allowed))
+        proposal, advanced = where(astray, (gradient / 8, fresh), (proposal, advanced))
+        step, state = where(retry, (step, state), (proposal, advanced))
+        length = abs(step).max(1)
+        step = step * np.minimum(1, reach / np.maximum(length, 1e-300))[:, None]
+        length = np.minimum(length, reach)
+
+        trial = sample_at(limits.moved(here.point, step), here, going)
+        usable = trial.fault == ""
+        accepted = going & usable & (downhill_allowed | (trial.value >= here.value - here.noise - trial.noise))
+        here, retry = where(accepted, trial, here), ~accepted
+        path.append(here)
+        # Next to an edge the reach stays short, so that the runs close in on it by halves.
+        obstacle = np.where(going & ~usable, trial.fault, np.where(accepted & (length < reach), "", obstacle))
+        reach = np.where(accepted, np.minimum(np.where(obstacle == "", 4, 1) * reach, _LONGEST_STEP), length / 2)
+        cornered = going & (reach < _SHORTEST_STEP)
+        stopped = np.where(cornered, np.where(obstacle == "", "no progress", obstacle), stopped)
+    return path, np.where(stopped == "", "iteration limit", stopped)

@@ -1,0 +1,83 @@
+"""Which motion a pair reaches from each starting phase and speed difference."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ..ensemble import dataset
+from ..ensemble.chunks import evaluate
+from ..ensemble.family import family_of
+from ..ensemble.grid import Grid, require_room
+from ..ensemble.sweep import checked_settings
+from ..model.checks import real_axis
+from ..model.dynamics import Scales
+from ..model.pendulum import common_motion
+from ..model.starts import given
+from ..model.system import State
+from ..solve.verdict import Regime
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_POINTS = 48
+
+
+def basins(
+    system: Any,
+    rtol: float = 1e-6,
+    *,
+    max_steps: int | None = None,
+    phase_difference: Any = None,
+    speed_difference: Any = None,
+    **parameters: Any,
+) -> "xr.Dataset":
+    """Map the starts θ = (π, π − d) and ω = Ω ± v/2, where Ω is the quasilinear locked speed.
+
+    Args:
+        system: A `System` or `Rig` of two engines.
+        rtol, max_steps: As for `average`.
+        phase_difference: The values of d. The default is 48 round the circle.
+        speed_difference: The values of v. The default is 48, wide enough for both motions at
+            every coupling.
+        **parameters: As for `sweep`; usually `coupling`.
+
+    Returns:
+        A dataset like that of `sweep` with the two further dimensions, and `locked_share`: the
+        share of the starts that lock. It depends on the range of `speed_difference`.
+
+    >>> found = js.basins(js.System(), coupling=[2e-6, 6e-5], speed_difference=[-0.02, 0, 0.02])
+    >>> found.locked_share.values.tolist()
+    [0.0, 1.0]
+    """
+    settings, family = checked_settings(rtol, max_steps), family_of(system)
+    family.require_pair("basins")
+    grid = Grid(family, parameters, "drifting")
+    require_room(grid.size)
+    batch, _, units = grid.everyone()
+    speed, surplus, damping = jax.device_get(jax.jit(common_motion)(batch))
+    if phase_difference is None:
+        phase_difference = np.pi * np.linspace(-1, 1, 2 * _POINTS + 1)[1::2]
+    if speed_difference is None:
+        scales = jax.device_get(jax.jit(Scales.of)(batch))
+        reach = np.max([abs(surplus / damping).sum(0), scales.twisting, scales.damping], axis=0)
+        speed_difference = 2 * np.max(reach * units.speed) * np.linspace(-1, 1, _POINTS)
+    phases = real_axis("phase_difference", phase_difference)
+    slips = real_axis("speed_difference", speed_difference)
+    sizes = grid.sizes | {"speed_difference": len(slips), "phase_difference": len(phases)}
+    # The starts and the parameters of all members are held too.
+    require_room(3 * grid.size * len(slips) * len(phases))
+
+    member, slip, phase = (x.ravel() for x in np.meshgrid(np.arange(grid.size), slips, phases, indexing="ij"))
+    batch, _, units = grid.members(member)
+    theta = np.pi - np.array([[0], [1]]) * phase
+    omega = speed[member] + np.array([[0.5], [-0.5]]) * slip / units.speed
+    columns = dataset.in_user_units(evaluate(batch, given(State(theta, omega)), settings), units)
+    found = dataset.variables(columns, sizes, family)
+    share = (found["regime"][1] == Regime.LOCKED).mean((-2, -1))
+    found["locked_share"] = (tuple(grid.sizes), share, dataset.labelled("share of starts that lock", "", family))
+    coords = dataset.coordinates(grid) | {
+        "speed_difference": ("speed_difference", slips, dataset.labelled("starting speed difference", "speed", family)),
+        "phase_difference": ("phase_difference", phases, {"long_name": "starting phase difference", "units": "rad"}),
+    }
+    return dataset.assemble("basins", found, coords, family, dataset.described(grid, settings) | {"start": "varied"})

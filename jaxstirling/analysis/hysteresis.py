@@ -1,0 +1,93 @@
+"""Step a parameter there and back, each step starting where the last one ended."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from ..ensemble import dataset
+from ..ensemble.chunks import evaluate
+from ..ensemble.family import family_of
+from ..ensemble.grid import Grid, require_room
+from ..ensemble.sweep import checked_settings
+from ..model.checks import InputError
+from ..model.starts import Start
+from ..model.system import State
+from ..solve.beat import at_widest
+from ..solve.verdict import Regime
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def hysteresis(
+    system: Any,
+    start: str | State = "drifting",
+    rtol: float = 1e-6,
+    *,
+    max_steps: int | None = None,
+    step: str | None = None,
+    progress: bool = False,
+    **parameters: Any,
+) -> "xr.Dataset":
+    """The forward process along one axis, then the backward process from where that ended.
+
+    A drifting pair's coupling is changed when its cranks are opposed. A sudden rise of K at
+    any other moment deepens the well that they are in, and can lock them a step early.
+
+    Args:
+        system: A `System`, or a `Rig` to work in SI units.
+        start: Where the first step begins.
+        rtol, max_steps: As for `average`.
+        step: The axis to step along. The default is the first one given.
+        progress: Show a progress bar on standard error.
+        **parameters: As for `sweep`. Axes other than the stepped one run as a batch.
+
+    Returns:
+        A dataset like that of `sweep`, whose first dimension is `direction`.
+
+    >>> ds = js.hysteresis(js.System(), coupling=[0, 2e-5, 6e-5])
+    >>> (ds.regime == js.Regime.LOCKED).values.tolist()
+    [[False, False, True], [False, True, True]]
+    """
+    settings, family = checked_settings(rtol, max_steps), family_of(system)
+    axes = Grid(family, parameters, start).axes
+    step = step or next(iter(axes), None)
+    if step not in axes or step == "start":
+        raise InputError(
+            f"hysteresis needs an axis to step, such as coupling=[0, 2e-5, 4e-5]; got step={step!r} "
+            f"and the axes {list(axes)}"
+        )
+    grid = Grid(family, {step: axes[step]} | parameters, start)
+    require_room(2 * grid.size, family.engines)
+    count = len(axes[step])
+    width = grid.size // count
+    found: list[Any] = [None] * (2 * count)
+    state = None  # in the user's units, which for a rig change with ΔT
+    visits = [*range(count), *reversed(range(count))]
+    for visit, position in enumerate(tqdm(visits, unit=" steps", disable=not progress)):
+        batch, begin, units = grid.members(position * width + np.arange(width))
+        if state is not None:
+            # After a failure there is nothing to go on from, so the member starts afresh.
+            lost = np.isnan(state.omega).any(0)
+            onward = State(state.theta, state.omega / units.speed)
+            merged = jax.tree.map(lambda a, b, lost=lost: np.where(lost, a, b), begin.state, onward)
+            begin = Start(begin.named & lost, begin.locked, merged)
+        columns = evaluate(batch, begin, settings)
+        state = State(columns["final_theta"], columns["final_omega"])
+        drifting = columns["regime"] == Regime.DRIFTING
+        if step == "coupling" and family.engines == 2 and drifting.any():
+            beat = 2 * np.pi / np.where(drifting, np.ptp(columns["omega"], axis=0), np.inf)
+            state = jax.device_get(at_widest(batch, state, beat))
+        state = State(state.theta, state.omega * units.speed)
+        found[visit // count * count + position] = dataset.in_user_units(columns, units)
+
+    columns = {name: np.concatenate([part[name] for part in found], -1) for name in found[0]}
+    return dataset.assemble(
+        "hysteresis",
+        dataset.variables(columns, {"direction": 2, **grid.sizes}, family),
+        {"direction": ("direction", ["forward", "backward"]), **dataset.coordinates(grid)},
+        family,
+        dataset.described(grid, settings) | {"step": step},
+    )

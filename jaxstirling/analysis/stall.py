@@ -1,0 +1,70 @@
+"""Where a lone engine stops turning."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..ensemble.chunks import evaluate
+from ..ensemble.family import family_of
+from ..ensemble.sweep import checked_settings
+from ..model.checks import InputError, one_of
+from ..model.engine import AbstractEngine
+from ..model.starts import given, running_start
+from ..model.system import System
+from .brackets import first_no, narrow
+
+_WIDTH = 2e-7  # of the bracket, relative
+
+
+class Threshold(NamedTuple):
+    """A value, and a bracket that holds it."""
+
+    value: float
+    lower: float
+    upper: float
+
+
+def stall_point(system: Any, parameter: str = "load") -> Threshold:
+    """The load above which, or the ΔT below which, a running engine comes to a stop.
+
+    The engine turns the way that its `delta_t` drives it, so a negative `delta_t` gives the
+    negative thresholds. A stopped engine does not restart by itself at this point.
+
+    Args:
+        system: An `Engine`, taken to have no load, or a `System` or `Rig` of one engine.
+        parameter: "load" or "delta_t".
+
+    >>> print(f"{js.stall_point(js.Engine()).value:.5e}")
+    7.01257e-05
+    """
+    settings = checked_settings(1e-7)
+    family = family_of(System([0.0], engine=system) if isinstance(system, AbstractEngine) else system)
+    one_of("parameter", parameter, ("load", "delta_t"))
+    if family.engines != 1:
+        raise InputError(f"stall_point is for one engine, got {family.engines} loads")
+    delta_t = family.defaults["delta_t"]
+    sign = -1.0 if delta_t is not None and np.all(delta_t < 0) else 1.0
+
+    def turns(_: np.ndarray, values: np.ndarray) -> np.ndarray:
+        batch, _units = family.batch({parameter: values}, len(values))
+        start = given(jax.device_get(running_start(batch)))
+        return sign * evaluate(batch, start, settings)["omega"][0] > 0
+
+    # Each ladder begins where the engine should turn, and ends where it cannot.
+    if parameter == "load":
+        base, units = family.system()
+        drive = base.engine.free_speed(0.0) * base.engine.damping(0.0) * units.torque
+        ladder = float(np.squeeze(drive)) * np.linspace(0, 2, 32)
+    else:
+        temperature = np.squeeze(family.batch({"delta_t": 0.0}, 1)[1].temperature)
+        ladder = sign * temperature * np.append(np.geomspace(0.9, 1e-7, 31), 0)
+    place = first_no(turns, np.zeros(1, int), ladder[None])[0]
+    if place == 0:
+        condition = "even with no load; raise delta_t" if parameter == "load" else "at any delta_t; lower its load"
+        raise InputError(f"the engine cannot turn {condition}")
+    if place == len(ladder):
+        raise InputError(f"the engine turns at every {parameter} tried, up to {ladder[-1]:g}")
+    ends = np.concatenate(narrow(turns, ladder[place - 1 : place], ladder[place : place + 1], _WIDTH))
+    margin = _WIDTH * abs(ends).max()  # for the error of time stepping
+    return Threshold(float(ends.mean()), float(ends.min() - margin), float(ends.max() + margin))

@@ -1,0 +1,173 @@
+"""`jaxstirling optimize` and `jaxstirling gradcheck`."""
+
+import dataclasses
+from typing import Any
+
+import click
+import numpy as np
+
+from .. import theory
+from ..analysis.gradcheck import gradient_check
+from ..analysis.optimize import Optimum, optimize_loads
+from ..ensemble import dataset
+from ..ensemble.family import Family, family_of
+from ..ensemble.grid import Grid
+from ..model.checks import InputError
+from ..solve.verdict import Regime
+from .command import computing_command
+from .outputs import Outputs, output_options, plot_option, quantity
+from .systems import accuracy_options, describe, start_option, system_options
+
+_ENDINGS = {
+    "optimum": "at the optimum",
+    "bound": "at a bound",
+    "edge of locking": "at the edge of locking; the branch ends there",
+    "edge of stalling": "at the edge of stalling",
+    "unsettled motion": "where the motion does not converge; try a larger --max-steps",
+    "no progress": "without further progress; try a tighter --rtol",
+    "iteration limit": "at the iteration limit; raise --max-iterations",
+}
+
+
+@computing_command
+@system_options("NUMBER")
+@click.option("--objective", type=click.Choice(theory.OBJECTIVES), help="[default: efficiency; power in the lag model]")
+@click.option("--bounds", metavar="LOW:HIGH", help="Limits on every load; either may be left out.  [default: 0:]")
+@click.option("--fix", multiple=True, metavar="NAME", help="Keep this load, such as load1, as given. May be repeated.")
+@click.option("--difference", type=float, help="Keep load2 - load1 at this value.")
+@click.option("--starts", type=click.IntRange(1, 100_000), default=1, metavar="N", help="Also start from N - 1 scattered loads.")
+@click.option("--max-iterations", default=200, show_default=True, help="For each of the search's two stages.")
+@start_option
+@accuracy_options
+@output_options
+def optimize(
+    objective: str | None,
+    bounds: str | None,
+    fix: tuple[str, ...],
+    difference: float | None,
+    starts: int,
+    max_iterations: int,
+    start: str | None,
+    rtol: float,
+    max_steps: int | None,
+    output: str | None,
+    picture: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Find the loads that give the most efficiency or power.
+
+    The given loads are the first guess, and the search stays on the branch that they reach.
+    --coupling may be a list a,b,c or first:last:count, and then each value is optimised.
+
+    \b
+      jaxstirling optimize --coupling 6e-5 --plot search.png
+    """
+    described = describe(options)
+    couplings = described.values.pop("coupling", None)
+    system, outputs = described.single(), Outputs(output, picture, described.files)
+    family, lag_note = family_of(system), []
+    if objective is None and family.model == "lag":
+        objective, lag_note = "power", ["The lag model has no efficiency, so the power is optimised."]
+    guesses = _scattered(family, starts, fix)
+    if np.ndim(couplings):
+        guesses, couplings = np.tile(guesses, (len(couplings), 1)), np.repeat(couplings, starts)
+    found = optimize_loads(
+        system,
+        objective or "efficiency",
+        start or "drifting",
+        rtol,
+        max_steps=max_steps,
+        bounds=_bounds(bounds),
+        fixed=fix,
+        difference=difference,
+        loads=guesses,
+        coupling=couplings,
+        max_iterations=max_iterations,
+    )
+    outputs.write(_history(found, family, rtol), drawn=found)
+
+    names = ("loads", "value", "converged", "stopped", "coupling")
+    runs = [{name: getattr(found, name)[run] for name in names} for run in range(len(guesses))]
+    for run, regime in zip(runs, found.regime, strict=True):
+        run |= {"total_load": run["loads"].sum(), "regime": Regime(regime).name.lower()}
+    best = runs[int(np.nanargmax(found.value))]
+    formula = {"formula_total_load": found.formula_total_load, "formula_value": found.formula_value}
+    facts = {"objective": found.objective, **best, **formula, "runs": runs}
+    outputs.report(as_json, facts, lag_note + _lines(found, family, best, runs))
+
+
+def _bounds(text: str | None) -> Any:
+    try:
+        lower, upper = (float(end) if end else None for end in (text or ":").replace(",", ":").split(":"))
+    except ValueError:
+        raise InputError(f"--bounds must be LOW:HIGH, such as 0:5e-5, got {text!r}") from None
+    return None if text is None else (lower, upper)
+
+
+def _scattered(family: Family, starts: int, fixed: tuple[str, ...]) -> np.ndarray:
+    """The given loads, then others up to 60% of each engine's stall load."""
+    system, units = family.system()
+    drive = np.asarray(system.engine.free_speed(0.0) * system.engine.damping(0.0)) * units.torque
+    own = family.defaults["load"]
+    others = drive * np.random.default_rng(0).uniform(0, 0.6, (starts - 1, family.engines))
+    kept = np.isin(np.arange(family.engines), [family.split(name)[1] for name in fixed])  # type: ignore[arg-type]
+    return np.vstack([own, np.where(kept, own, others)])
+
+
+def _history(found: Optimum, family: Family, rtol: float) -> Any:
+    dimension = "power" if found.objective == "power" else ""
+    steps = {found.objective: (found.history["value"], found.objective, dimension)}
+    loads = {"load": (found.history["loads"], "load", "torque")}
+    per_run = {"coupling": (found.coupling, "coupling", "torque"), "stopped": (found.stopped.astype(object), "why the run ended", "")}
+    variables = dataset.described_variables(loads, ("iteration", "run", "engine"), family)
+    variables |= dataset.described_variables(steps, ("iteration", "run"), family)
+    variables |= dataset.described_variables(per_run, ("run",), family)
+    coords = {name: (name, np.arange(size)) for name, size in zip(("iteration", "run"), found.history.shape, strict=True)}
+    coords |= dataset.coordinates(Grid(family, {}, "drifting"), without=("coupling", "load"))
+    return dataset.assemble("optimization", variables, coords, family, {"start": found.start, "rtol": rtol})
+
+
+def _lines(found: Optimum, family: Family, best: dict[str, Any], runs: list[dict[str, Any]]) -> list[str]:
+    torque, unit = family.unit_of("load"), "W" if family.si and found.objective == "power" else None
+    branch = "" if family.engines == 1 else f" on the {best['regime']} branch"
+    lines = [
+        f"Stopped{branch} {_ENDINGS[best['stopped']]}, after {len(found.history) - 1} iterations",
+        f"  loads: {quantity(best['loads'], torque)}",
+        f"  {'':<12}{'total load':>18}{found.objective:>18}",
+        f"  {'simulation':<12}{quantity(best['total_load'], torque):>18}{quantity(best['value'], unit):>18}",
+    ]
+    if np.isfinite(found.formula_value):
+        lines.append(f"  {'formula':<12}{quantity(found.formula_total_load, torque):>18}{quantity(found.formula_value, unit):>18}")
+    if len(runs) > 1:
+        lines.append(f"All runs:\n  {'coupling':>12}{'total load':>18}{found.objective:>18}  branch    stopped at")
+        lines += [
+            f"  {run['coupling']:>12.4g}{run['total_load']:>18.6g}{run['value']:>18.6g}  {run['regime']:<10}{run['stopped']}"
+            for run in runs
+        ]
+    return lines
+
+
+@computing_command
+@system_options("NUMBER")
+@start_option
+@plot_option
+def gradcheck(start: str | None, picture: str | None, as_json: bool, **options: Any) -> None:
+    """Check the optimum formula, and the simulation's gradient.
+
+    \b
+    a. The quasilinear efficiency is stationary at the formula's load.
+    b. jax.grad agrees with finite differences, at the given loads and coupling.
+    c. How far the simulation's best load lies from the formula's.
+
+    Exits with status 1 if a or b fails.
+    """
+    described = describe(options)
+    outputs = Outputs(None, picture, described.files)
+    check = gradient_check(described.single(), start or "drifting")
+    outputs.write(check)
+    facts = {"passed": check.passed} | dataclasses.asdict(check)
+    del facts["curves"]
+    outputs.report(as_json, facts, [repr(check)])
+    if not check.passed:
+        raise click.exceptions.Exit(1)

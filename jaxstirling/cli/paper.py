@@ -1,0 +1,51 @@
+"""`jaxstirling paper`."""
+
+import textwrap
+from pathlib import Path
+
+import click
+
+from .._atomic import replacing
+from ..files.output import writable
+from ..model.checks import InputError
+from .command import computing_command
+from .outputs import plotting, quiet_option, report, save_picture
+
+
+@computing_command
+@click.option("-o", "--output", required=True, metavar="FOLDER", help="Where the figures and tables go.")
+@quiet_option
+def paper(output: str, quiet: bool, as_json: bool) -> None:
+    """Reproduce the figures of Yin, Kori and Izumida (2023), and test its claims.
+
+    Writes Figs. 2 to 4 as PNG and PDF, each panel's data as CSV, and the table of claims.
+    """
+    folder = Path(output)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write to the folder {folder}: {error.strerror}") from None
+    writable(folder / "claims.csv", (".csv",))
+    plotting()
+    from ..analysis.paper import reproduce
+    from ..plot.paper import figures
+
+    found = reproduce(progress=not quiet)
+    texts = {f"{name}.csv": table.to_csv(index=False) for name, table in (found.panels | {"claims": found.claims}).items()}
+    rows = [list(found.claims.columns), ["---"] * 4, *found.claims.values.tolist()]
+    texts["claims.md"] = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    for name, text in texts.items():
+        with replacing(folder / name) as scratch:
+            scratch.write_text(text, encoding="utf-8", newline="")
+    for name, figure in figures(found).items():
+        for suffix in ("png", "pdf"):
+            save_picture(figure, folder / f"{name}.{suffix}", dpi=300)
+
+    claims, lines = found.claims.to_dict("records"), []
+    for claim in claims:
+        lines.append(claim["claim"])
+        lines += [
+            textwrap.fill(claim[name], 100, initial_indent=f"  {name:<10}", subsequent_indent=" " * 12)
+            for name in ("paper", "computed", "verdict")
+        ]
+    report(as_json, {"claims": claims, "folder": output}, [*lines, f"Wrote the figures, their data and this table to {folder}"])

@@ -1,0 +1,28 @@
+"""`jaxstirling plot`."""
+
+from pathlib import Path
+
+import click
+
+from ..files.results import load
+from .command import Command
+from .outputs import Outputs
+
+
+@click.command(cls=Command)
+@click.argument("file")
+@click.option("-o", "--output", "--plot", "picture", metavar="FILE", help="The picture: .png, .pdf or .svg.  [default: FILE as .png]")
+@click.option("--variable", metavar="NAME", help="What to show, such as power or omega2.  [default: efficiency]")
+@click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
+def plot(file: str, picture: str | None, variable: str | None, as_json: bool) -> None:
+    """Draw a saved result.
+
+    A sweep becomes a curve for one axis, a map for two, and slices for three.
+
+    \b
+      jaxstirling plot map.nc -o map.png
+    """
+    result = load(file)
+    outputs = Outputs(None, picture or str(Path(file).with_suffix(".png")), [file])
+    outputs.write(result, variable=variable)
+    outputs.report(as_json, {}, [])

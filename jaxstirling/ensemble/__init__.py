@@ -1,0 +1,1 @@
+"""Many members: grids, chunks, devices, clusters and checkpoints."""

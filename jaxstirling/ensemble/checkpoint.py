@@ -1,0 +1,103 @@
+"""A folder of finished chunks, from which an interrupted sweep goes on."""
+
+import hashlib
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any, Self
+
+import filelock
+import numpy as np
+
+from .._atomic import SUFFIX, replacing
+from ..model.checks import InputError
+from .kernel import Columns
+
+FORMAT_VERSION = 1
+_MANIFEST, _LOCK = "checkpoint.json", "lock"
+
+
+class Checkpoint:
+    """Holds the folder's lock while open. The system drops the lock if the process is killed.
+
+    Attributes:
+        chunks: The number of chunks. A resumed sweep keeps that of its first run.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], settings: dict[str, Any], chunks: int) -> None:
+        self.folder, self.chunks = Path(folder), chunks
+        self._settings = json.loads(json.dumps(settings))
+        self._lock = filelock.FileLock(self.folder / _LOCK, timeout=0)
+
+    def __enter__(self) -> Self:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            names = [path.name for path in self.folder.iterdir()]
+            if _MANIFEST not in names and any(n != _LOCK and not n.endswith(SUFFIX) for n in names):
+                raise InputError(f"{self.folder} holds other files and is no checkpoint; name a new folder")
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise InputError(f"checkpoint {self.folder} is in use by another run") from None
+        except OSError as error:
+            raise InputError(f"checkpoint {self.folder} must be a writable folder: {error.strerror}") from None
+        try:
+            self._open()
+        except BaseException:
+            self._lock.release()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def _open(self) -> None:
+        path = self.folder / _MANIFEST
+        if path.exists():
+            self._resume(path)
+        else:
+            manifest = {"format_version": FORMAT_VERSION, "chunks": self.chunks, "settings": self._settings}
+            with replacing(path) as scratch:
+                scratch.write_text(json.dumps(manifest, indent=1))
+        for leftover in self.folder.glob(f".*{SUFFIX}"):
+            leftover.unlink()
+        identity = json.dumps([self._settings, self.chunks], sort_keys=True)
+        self._digest = hashlib.sha256(identity.encode()).hexdigest()
+
+    def _resume(self, path: Path) -> None:
+        try:
+            manifest = json.loads(path.read_text())
+            version = int(manifest["format_version"])
+            if version <= FORMAT_VERSION:
+                stored, self.chunks = dict(manifest["settings"]), int(manifest["chunks"])
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"checkpoint {self.folder} has a damaged {_MANIFEST}; name a new folder") from None
+        if version > FORMAT_VERSION:
+            raise InputError(f"checkpoint {self.folder} has the newer format {version}; upgrade jaxstirling")
+        differences = [
+            f"{name} was {stored.get(name)!s:.90} and is now {self._settings.get(name)!s:.90}"
+            for name in stored | self._settings
+            if stored.get(name) != self._settings.get(name)
+        ]
+        if differences:
+            raise InputError(
+                f"checkpoint {self.folder} belongs to a sweep with other settings: "
+                f"{'; '.join(differences)}. Repeat those settings, or name a new folder."
+            )
+
+    def _path(self, number: int) -> Path:
+        return self.folder / f"chunk-{number:06d}.npz"
+
+    def store(self, number: int, columns: Columns) -> None:
+        with replacing(self._path(number)) as scratch, open(scratch, "wb") as file:
+            np.savez(file, _identity=f"{self._digest} {number}", _names=list(columns), **columns)
+
+    def fetch(self, number: int) -> Columns | None:
+        """A stored chunk; `None` if it is missing, torn or from another sweep."""
+        try:
+            with open(self._path(number), "rb") as file, np.load(file) as stored:
+                if stored.zip.testzip() or stored["_identity"] != f"{self._digest} {number}":
+                    return None
+                return {str(name): stored[name] for name in stored["_names"]}
+        except (OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, zipfile.BadZipFile):
+            return None

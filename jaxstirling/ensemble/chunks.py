@@ -1,0 +1,133 @@
+"""Run chunks of members on this machine's devices."""
+
+import itertools
+import queue
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..model.dynamics import Batch
+from ..model.starts import Start
+from ..solve.search import with_fallback
+from . import compiled, devices
+from .kernel import Columns, Settings, padded
+
+_FEWEST = 64  # engines worth a thread of their own
+# Chunk sizes that ran out of memory, by device and kind of work.
+_too_large: dict[Any, int] = {}
+
+
+def chunk_count(members: int, engines: int, size: int, workers: int) -> int:
+    """How many chunks to make, so that none exceeds `size` and all workers get an equal share."""
+    needed = -(-members // size)
+    even = -(-needed // workers) * workers
+    return max(needed, min(even, members, -(-members * engines // _FEWEST)))
+
+
+def chunk_members(number: int, chunks: int, members: int) -> np.ndarray:
+    """A chunk takes members from all over the grid, so that chunks cost about the same."""
+    return np.arange(number, members, chunks)
+
+
+def part(batch: Batch, start: Start, index: Any) -> tuple[Batch, Start]:
+    """Some members of a batch, with their starts."""
+
+    def pick(leaf: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(leaf, (*leaf.shape[:-1], batch.members))[..., index]
+
+    return batch.map(pick), jax.tree.map(pick, start)
+
+
+def run_chunk(batch: Batch, start: Start, settings: Settings, device: Any, capacity: int) -> Columns:
+    """Settle members on one device, `capacity` at a time, or fewer if memory runs out."""
+    work = (device, batch.engines, settings.gradients, settings.precision)
+    while capacity >= _too_large.get(work, np.inf):
+        capacity = -(-capacity // 2)
+    if batch.members > capacity:
+        pieces = [
+            run_chunk(*part(batch, start, slice(first, first + capacity)), settings, device, capacity)
+            for first in range(0, batch.members, capacity)
+        ]
+        return {name: np.concatenate([piece[name] for piece in pieces], -1) for name in pieces[0]}
+
+    inputs, request = padded(batch, start, settings, capacity)
+    width = devices.width(device, batch.engines, capacity)
+
+    def run(request: Any, solver: Any) -> Any:
+        return compiled.run_kernel((inputs, request), device, solver, settings.gradients, width)
+
+    try:
+        # The mode belongs to the thread, and this may be a new one.
+        with jax.enable_x64(True):
+            result = with_fallback(run, request, settings.solver)
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        # JAX gives the status code only as part of the message.
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        if capacity == 1:
+            raise MemoryError(f"a single member does not fit in the memory of {device}") from error
+        _too_large[work] = capacity
+        return run_chunk(batch, start, settings, device, capacity)
+    return {name: np.asarray(column)[..., : batch.members] for name, column in result.columns.items()}
+
+
+def run_locally(
+    members_of: Callable[[int], tuple[Batch, Start]],
+    numbers: Iterable[int],
+    settings: Settings,
+    chosen: list[Any],
+    threads: int,
+    capacity: int,
+) -> Iterator[tuple[int, Columns]]:
+    """Yield each chunk's number and results as it finishes."""
+    free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for device in itertools.islice(itertools.cycle(chosen), max(threads, len(chosen))):
+        free.put(device)
+
+    def work(number: int) -> tuple[int, Columns]:
+        device = free.get()
+        try:
+            return number, run_chunk(*members_of(number), settings, device, capacity)
+        finally:
+            free.put(device)
+
+    waiting, pool = iter(numbers), ThreadPoolExecutor(threads, "jaxstirling")
+    running: set[Future[tuple[int, Columns]]] = set()
+    try:
+        while True:
+            running |= {pool.submit(work, n) for n in itertools.islice(waiting, 2 * threads - len(running))}
+            if not running:
+                return
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            for future in done:
+                yield future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def evaluate(batch: Batch, start: Start, settings: Settings) -> Columns:
+    """Settle a batch on the default devices. The results are dimensionless."""
+    chosen = devices.find_devices()
+    threads = devices.default_threads(chosen)
+    capacity = devices.capacity(chosen[0], batch.engines, settings, batch.members)
+    chunks = chunk_count(batch.members, batch.engines, capacity, threads)
+    results: Columns = {}
+
+    def members_of(number: int) -> tuple[Batch, Start]:
+        return part(batch, start, slice(number, None, chunks))
+
+    for number, columns in run_locally(members_of, range(chunks), settings, chosen, threads, capacity):
+        place(results, columns, number, chunks, batch.members)
+    return results
+
+
+def place(results: Columns, columns: Columns, number: int, chunks: int, members: int) -> None:
+    """Copy a chunk's results to their places among all members."""
+    for name, column in columns.items():
+        if name not in results:
+            dtype = np.float64 if column.dtype.kind == "f" else column.dtype
+            results[name] = np.empty((*column.shape[:-1], members), dtype)
+        results[name][..., number::chunks] = column

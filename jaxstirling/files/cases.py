@@ -1,0 +1,110 @@
+"""Tables with one member of a sweep on each row."""
+
+import difflib
+import os
+import re
+import warnings
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..ensemble.dataset import RESULTS
+from ..ensemble.family import Family
+from ..model.checks import InputError, one_of
+from ..model.starts import STARTS
+from .headers import Header, name_key
+from .table import Dialect, Table, read_table
+
+_OTHER_NAMES = {"k": "coupling", "dt": "delta_t", "start": "start"}
+
+
+class Cases(NamedTuple):
+    values: dict[str, Any]  # parameters, and perhaps "start"
+    labels: dict[str, list[str]]  # the other columns, as text
+
+
+def open_cases(path: str | os.PathLike[str], parameters: Iterable[str], dialect: Dialect) -> Table:
+    names = {name_key(name): name for name in parameters} | _OTHER_NAMES
+
+    def recognise(header: Header) -> str | None:
+        key, engine = re.fullmatch(r"(.*?)(\d*)", header.key).groups()  # type: ignore[union-attr]
+        return names[key] + engine if key in names and (names[key] != "start" or not engine) else None
+
+    table = read_table(path, recognise, dialect)
+    if not set(table.columns) - {"start"}:
+        table.require("a parameter", f"Head the columns with some of: load1, load2, {', '.join(parameters)}.")
+    # A misspelt parameter would be carried along as a label, and its default used in its place.
+    absent = {key: name for key, name in names.items() if name not in table.columns and len(key) > 3}
+    for column, header in enumerate(table.headers):
+        stem = header.key.rstrip("0123456789")
+        near = difflib.get_close_matches(stem, absent, n=1, cutoff=0.75)
+        if near and column not in table.columns.values():
+            meant = absent[near[0]] + header.key[len(stem) :]
+            close = difflib.SequenceMatcher(None, stem, near[0]).ratio() > 0.82 or sorted(stem) == sorted(near[0])
+            if close and meant not in table.columns:
+                raise table.error(
+                    f"unknown parameter. Did you mean {meant!r}? If it is only a label, rename it.",
+                    table.header_row,
+                    column,
+                )
+    return table
+
+
+def engines_named(table: Table) -> int:
+    """The highest engine number among the load columns."""
+    return max((int(name[4:]) for name in table.columns if re.fullmatch(r"load\d+", name)), default=0)
+
+
+def read_cases(table: Table, family: Family) -> Cases:
+    """The table's values in the family's units, each checked against its range."""
+    numeric = {name: column for name, column in table.columns.items() if name != "start"}
+    values: dict[str, Any] = {}
+    for (name, column), numbers in zip(numeric.items(), table.numbers(list(numeric.values())), strict=True):
+        try:
+            base, _ = family.split(name)
+        except InputError as error:
+            raise table.error(str(error), table.header_row, column) from None
+        unit = table.headers[column].unit
+        if base == "top_temperature" and unit and name_key(unit) not in ("k", "kelvin"):
+            raise table.error("give this temperature in K", table.header_row, column)
+        values[name] = numbers * table.scale(column, family.unit_of(base))
+        _check(table, column, values[name], lambda part, name=name: family.checked(name, part))
+    if "start" in table.columns:
+        values["start"] = np.array([cell.lower() for cell in table.texts(table.columns["start"])])
+        _check(table, table.columns["start"], values["start"], lambda part: [one_of("start", str(s), STARTS) for s in part])
+    return Cases(values, _labels(table, family))
+
+
+def _check(table: Table, column: int, values: np.ndarray, check: Any) -> None:
+    """Check a column at once, and look for the row only if that fails."""
+    try:
+        check(values)
+    except InputError:
+        for number, row in enumerate(table.rows):
+            try:
+                check(values[number : number + 1])
+            except InputError as error:
+                raise table.error(str(error), row.number, column) from None
+
+
+def _labels(table: Table, family: Family) -> dict[str, list[str]]:
+    taken = {*RESULTS, *family.defaults, "case", "engine", "metadata", "start"}
+    labels: dict[str, list[str]] = {}
+    for column, header in enumerate(table.headers):
+        texts = table.texts(column)
+        if column in table.columns.values() or not any(texts):
+            continue
+        # netCDF takes a slash for a folder, and lists coordinates with spaces between them.
+        name = re.sub(r"[/\s]+", "_", header.text).strip(".") or f"column{column + 1}"
+        while name.rstrip("0123456789") in taken or name in labels:
+            name = f"input_{name}"
+        labels[name] = texts
+    if table.guessed_encoding and not all(text.isascii() for texts in labels.values() for text in texts):
+        warnings.warn(
+            f"{table.path} is not UTF-8, so its text was read as Windows-1252; if labels look wrong, give --encoding",
+            stacklevel=2,
+        )
+    if labels:
+        warnings.warn(f"{table.path}: not parameters, so carried along as text: {', '.join(labels)}", stacklevel=2)
+    return labels

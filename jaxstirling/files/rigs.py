@@ -1,0 +1,41 @@
+"""Rig files: an engine in SI units, as TOML."""
+
+import os
+import tomllib
+from typing import Any
+
+import numpy as np
+
+from .._atomic import replacing
+from ..lab.rig import UNITS, Rig
+from ..model.checks import InputError, one_of
+from .output import writable
+from .text import read_text
+
+FORMAT_VERSION = 1
+
+
+def load_rig(path: str | os.PathLike[str], **overrides: Any) -> Rig:
+    """Read a rig file. Keyword arguments replace its values."""
+    content = read_text(path).content
+    try:
+        values = tomllib.loads(content.replace("−", "-").replace("\xa0", " "))
+        version = values.pop("format_version", FORMAT_VERSION)
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise InputError(f"format_version {version!r} is unknown; upgrade jaxstirling")
+        for key in values:
+            one_of("key", key, ["model", *UNITS])
+        return Rig(**values | overrides)
+    except (tomllib.TOMLDecodeError, InputError) as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def save_rig(rig: Rig, path: str | os.PathLike[str], comment: str = "") -> None:
+    """Write a rig file, with a comment on top. A rig's network is not stored."""
+    lines = [f"# {line}" for line in comment.splitlines()]
+    lines += [f"format_version = {FORMAT_VERSION}", f'model = "{rig.model}"']
+    for name, value in rig.parameters().items():
+        unit = "" if UNITS[name] == "1" else f"  # {UNITS[name]}"
+        lines.append(f"{name} = {np.asarray(value).tolist()!r}{unit}")
+    with replacing(writable(path, (".toml",))) as scratch:
+        scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")

@@ -1,0 +1,1 @@
+"""Real engines: SI units, and fitting to measurements."""

@@ -1,0 +1,184 @@
+"""A real engine in SI units, and its scaling to the dimensionless models."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..ensemble.family import Family, Units
+from ..model.checks import InputError, one_of, real_array, real_axis, real_number, require
+from ..model.dynamics import Batch
+from ..model.engine import NON_NEGATIVE, POSITIVE, AbstractEngine, Engine, LagEngine, show
+from ..model.system import System
+
+GAS_CONSTANT = 8.314  # J/(mol K)
+
+UNITS = {
+    "volume": "m^3",
+    "piston_area": "m^2",
+    "crank_radius": "m",
+    "inertia": "kg m^2",
+    "friction": "N m s",
+    "air_pressure": "Pa",
+    "moles": "mol",
+    "top_temperature": "K",
+    "conductance": "W/K",
+    "swing": "1",
+    "pressure_factor": "1",
+    "lag": "s",
+    "delta_t": "K",
+    "loads": "N m",
+    "coupling": "N m",
+}
+_OWN = {"conductance": ("conductance",), "lag": ("swing", "pressure_factor", "lag")}
+_CONDITIONS = ("delta_t", "loads", "coupling")  # how the engine is run, not what it is
+_SHARED = tuple(name for name in UNITS if name not in (*_OWN["conductance"], *_OWN["lag"], *_CONDITIONS))
+_BLANK = {
+    "conductance": Engine(),
+    "lag": LagEngine(sigma=1, friction=1, delta_t=0, p_air=1, swing=1, lag=0, pressure_factor=1),
+}
+
+
+def parameter_names(model: str) -> tuple[str, ...]:
+    """The parameters that describe an engine of some model."""
+    return (*_SHARED, *_OWN[model])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Rig:
+    """Identical engines in SI units.
+
+    `sweep`, `hysteresis`, `transitions`, `basins`, `stall_point` and `optimize_loads` accept a
+    rig in place of a `System`, and then take and give SI units.
+
+    Attributes:
+        model: "conductance" (the paper's) or "lag".
+        volume: The gas volume with the piston at its lowest, m³.
+        piston_area: m².
+        crank_radius: m.
+        inertia: Of the crank and flywheel, kg m².
+        friction: N m s.
+        air_pressure: Pa.
+        moles: The amount of gas, mol.
+        top_temperature: K.
+        conductance: Between gas and plates, W/K. Conductance model only.
+        swing: The share of ΔT that the gas goes through. Lag model only.
+        pressure_factor: Scales the gas pressure. Lag model only.
+        lag: The delay of the gas temperature, s. Lag model only.
+        delta_t: The bottom plate's temperature less the top plate's, K.
+        loads: One torque per engine, N m. The default is one engine with no load.
+        coupling: N m.
+        network: As for `System`.
+    """
+
+    model: Any = None
+    volume: Any = None
+    piston_area: Any = None
+    crank_radius: Any = None
+    inertia: Any = None
+    friction: Any = None
+    air_pressure: Any = None
+    moles: Any = None
+    top_temperature: Any = None
+    conductance: Any = None
+    swing: Any = None
+    pressure_factor: Any = None
+    lag: Any = None
+    delta_t: Any = None
+    loads: Any = None
+    coupling: Any = None
+    network: Any = None
+
+    def __post_init__(self) -> None:
+        if self.model is None:
+            raise InputError("model is missing; it is 'conductance' or 'lag'")
+        needed = parameter_names(one_of("model", self.model, _OWN))
+        for name, unit in UNITS.items():
+            value = getattr(self, name)
+            if value is None and name in needed:
+                raise InputError(f"{name} is missing; the {self.model} model needs it, in {unit}")
+            if value is not None:
+                if name not in (*needed, *_CONDITIONS):
+                    raise InputError(f"{name} has no meaning in the {self.model} model")
+                value = real_axis(name, value) if name == "loads" else float(real_number(name, value))
+                self._check(name, value)
+                object.__setattr__(self, name, value)
+
+    def _check(self, name: str, values: Any) -> None:
+        values, top = real_array(name, values), self.top_temperature
+        if name == "delta_t":
+            require(name, values, lambda x: (x > -top) & (x < 2 * top), f"between {-top:g} and {2 * top:g} K")
+        elif name in ("friction", "swing", "lag"):
+            require(name, values, *_BLANK[self.model].ranges[name])
+        elif name not in ("load", "loads", "coupling"):
+            require(name, values, *(NON_NEGATIVE if name == "air_pressure" else POSITIVE))
+
+    def parameters(self) -> dict[str, Any]:
+        """The numbers that were given, by name."""
+        return {name: getattr(self, name) for name in UNITS if getattr(self, name) is not None}
+
+    def replace(self, **values: Any) -> "Rig":
+        """A copy with some values changed."""
+        for name in values:
+            one_of("rig parameter", name, [field.name for field in dataclasses.fields(self)])
+        return dataclasses.replace(self, **values)
+
+    def system(self) -> System:
+        """The dimensionless system, for `average`, `simulate` and `theory`."""
+        return self._family().system()[0]
+
+    def units(self) -> Units:
+        """What the dimensionless `speed`, `torque` and `temperature` of 1 are in SI units."""
+        return self._family().system()[1]
+
+    def _family(self) -> Family:
+        return _RigFamily(self)
+
+    def __repr__(self) -> str:
+        listed = ", ".join(f"{name}={show(np.asarray(x))}" for name, x in self.parameters().items())
+        return f"Rig(model={self.model!r}, {listed})"
+
+
+def scaled(model: str, si: dict[str, Any]) -> tuple[AbstractEngine, Units]:
+    """The dimensionless engine for SI values, which may be arrays or tracers, and its units."""
+    if si["delta_t"] is None:
+        raise InputError("delta_t is missing: give the temperature difference in K (--delta-t)")
+    temperature = si["top_temperature"] + (0 if model == "lag" else si["delta_t"] / 2)
+    energy, half_volume = si["moles"] * GAS_CONSTANT * temperature, si["volume"] / 2
+    speed = (energy / si["inertia"]) ** 0.5
+    values = {
+        "sigma": si["piston_area"] * si["crank_radius"] / half_volume,
+        "p_air": si["air_pressure"] * half_volume / energy,
+        "friction": si["friction"] * speed / energy,
+        "delta_t": si["delta_t"] / temperature,
+    }
+    if model == "lag":
+        values |= {"lag": si["lag"] * speed, "swing": si["swing"], "pressure_factor": si["pressure_factor"]}
+    else:
+        values["conductance"] = si["conductance"] / (si["moles"] * GAS_CONSTANT * speed)
+    return _BLANK[model].with_values(**values), Units(speed, energy, temperature)
+
+
+class _RigFamily(Family):
+    def __init__(self, rig: Rig) -> None:
+        self._rig, self.model, self.si, self.per_engine = rig, rig.model, True, ("load",)
+        loads = np.zeros(1) if rig.loads is None else rig.loads
+        self.defaults = {"coupling": rig.coupling or 0.0, "load": loads, "delta_t": rig.delta_t}
+        self.defaults |= {name: getattr(rig, name) for name in parameter_names(rig.model)}
+        self.network = System(loads, network=rig.network).network
+
+    def check(self, name: str, values: Any) -> None:
+        self._rig._check(name, values)
+
+    def unit_of(self, name: str) -> str:
+        return UNITS["loads" if name == "load" else name]
+
+    def scale(self, values: dict[str, Any]) -> tuple[Batch, Units]:
+        engine, units = scaled(self.model, values)
+        batch = Batch(values["load"] / units.torque, values["coupling"] / units.torque, engine, self.network)
+        return batch, Units(*(unit[0] for unit in units))
+
+    def system(self) -> tuple[System, Units]:
+        engine, units = scaled(self.model, self.defaults)
+        loads, coupling = (self.defaults[name] / units.torque for name in ("load", "coupling"))
+        return System(loads, coupling, type(engine)(**engine.parameters()), self.network), units

@@ -1,0 +1,1 @@
+"""Engines, systems, networks and the equations of motion."""

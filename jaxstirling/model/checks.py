@@ -1,0 +1,98 @@
+"""Conversion and validation of what users pass in."""
+
+import difflib
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class InputError(ValueError):
+    """An argument or a file that cannot be used. The message names the cause."""
+
+
+def require_x64() -> None:
+    """Refuse to compute in 32-bit mode, where the torques drown in rounding."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise RuntimeError(
+            "jaxstirling needs JAX's 64-bit mode, which is off. Turn it back on with "
+            'jax.config.update("jax_enable_x64", True).'
+        )
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced, so that its value cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def real_array(name: str, value: Any, *, finite: bool = True) -> Any:
+    """Convert to float64. Known values stay in NumPy, so that no backend starts."""
+    if isinstance(value, (list, tuple, jax.core.Tracer)) and is_traced(value):
+        require_x64()
+        return jnp.asarray(value, dtype=jnp.float64)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths: {value!r}") from None
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must hold real numbers, got {_brief(value)}")
+    array = array.astype(np.float64)
+    if finite:
+        require(name, array, np.isfinite, "finite")
+    array.flags.writeable = False
+    return array
+
+
+def real_number(name: str, value: Any) -> Any:
+    """Convert one number, as `real_array` does."""
+    array = real_array(name, value)
+    if array.ndim:
+        raise InputError(f"{name} must be one number, got shape {array.shape}")
+    return array
+
+
+def real_axis(name: str, value: Any) -> Any:
+    """Convert a non-empty list of numbers, as `real_array` does."""
+    array = real_array(name, value)
+    if array.ndim != 1:
+        raise InputError(f"{name} must be a flat list of numbers, got shape {array.shape}")
+    if not array.size:
+        raise InputError(f"{name} is empty; give at least one value")
+    return array
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Convert a count. Whole floats such as 1e7 are accepted."""
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (number and least <= value < 2**62 and value == int(value)):
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
+def require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
+    """Check every entry of a known array. The solver flags traced ones instead."""
+    if is_traced(value):
+        return
+    value = np.asarray(value)
+    bad = value[~holds(value)]
+    if bad.size:
+        raise InputError(f"{name} must be {wanted}, got {bad.flat[0]:g}")
+
+
+def one_of(what: str, value: Any, options: Iterable[str]) -> str:
+    """Check a name, and suggest the nearest valid one."""
+    options = list(options)
+    if isinstance(value, str) and value in options:
+        return value
+    nearest = difflib.get_close_matches(str(value).lower(), options, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    shown = options if len(options) <= 16 else [*options[:12], "...", options[-1]]
+    raise InputError(f"unknown {what} {_brief(value)}.{hint} Choose from: {', '.join(shown)}")
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."

@@ -1,0 +1,271 @@
+"""One engine: its parameters, its gas and the torque on its crank.
+
+Every method works entry by entry, so a parameter may be an array of any shape that
+broadcasts against the cranks.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .checks import InputError, is_traced, real_array, require
+from .trig import Crank, sincos
+
+Range = tuple[Callable[[Any], Any], str]
+POSITIVE: Range = (lambda x: x > 0, "positive")
+NON_NEGATIVE: Range = (lambda x: x >= 0, "zero or positive")
+_BOTH_PLATES_ABOVE_ZERO: Range = (lambda x: abs(x) < 2, "between -2 and 2, ends excluded")
+
+
+class AbstractEngine(eqx.Module):
+    """The mechanics that all models share. A model adds the pressure of its gas."""
+
+    sigma: Any
+    friction: Any
+    delta_t: Any
+    p_air: Any
+
+    model: eqx.AbstractClassVar[str]
+    has_heat: eqx.AbstractClassVar[bool]
+    ranges: eqx.AbstractClassVar[dict[str, Range]]
+
+    @abc.abstractmethod
+    def pressure(self, crank: Crank) -> Array:
+        """The gas pressure that acts on the piston."""
+
+    @abc.abstractmethod
+    def temperature(self, crank: Crank) -> Array:
+        """The gas temperature."""
+
+    @abc.abstractmethod
+    def heat_fluxes(self, crank: Crank) -> tuple[Array, Array]:
+        """Heat flowing into the gas from the bottom plate and from the top plate."""
+
+    @abc.abstractmethod
+    def free_speed(self, load: ArrayLike) -> Array:
+        """The quasilinear mean speed of the uncoupled engine."""
+
+    @abc.abstractmethod
+    def damping(self, speed: ArrayLike) -> Array:
+        """The rate at which a disturbed mean speed recovers, in quasilinear theory."""
+
+    @abc.abstractmethod
+    def speed_limit(self) -> Array:
+        """The speed at which the model stops making sense."""
+
+    def volume(self, cos: ArrayLike) -> Array:
+        return 2 + self.sigma * (1 - cos)
+
+    def torque(self, crank: Crank) -> Array:
+        """Gas, air and friction torque together."""
+        push = self.sigma * (self.pressure(crank) - self.p_air)
+        return push * crank.sin - self.friction * crank.omega
+
+    def phase_means(self) -> tuple[Array, Array]:
+        """⟨sin²θ / V⟩ and ⟨sin²θ / V²⟩ over a turn, in closed form."""
+        root = 2 * jnp.sqrt(1 + self.sigma)
+        first = 1 / (2 + self.sigma + root)
+        return first, first / root
+
+    def drive_per_delta_t(self) -> Array:
+        """The mean torque on a slow crank, per unit of the gas's swing in temperature."""
+        return self.sigma / 2 * self.phase_means()[0]
+
+    def resolved(self) -> Self:
+        """This engine with `p_air=None` replaced by its value, 1/V(π/4)."""
+        if self.p_air is not None:
+            return self
+        return self.with_values(p_air=1 / self.volume(float(np.cos(np.pi / 4))))
+
+    def parameters(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def with_values(self, **values: Any) -> Self:
+        """A copy with some parameters swapped, unchecked, for arrays of many members."""
+        return eqx.tree_at(
+            lambda engine: [getattr(engine, name) for name in values],
+            self,
+            list(values.values()),
+            is_leaf=lambda leaf: leaf is None,
+        )
+
+    @classmethod
+    def checked(cls, name: str, value: Any) -> Any:
+        """Convert the values of one parameter, and refuse any outside its range."""
+        array = real_array(name, value)
+        if name in cls.ranges:
+            require(name, array, *cls.ranges[name])
+        return array
+
+    def _store(self, **values: Any) -> None:
+        for name, value in values.items():
+            if not (name == "p_air" and value is None):
+                value = self.checked(name, value)
+                if value.ndim > 1 or not value.size:
+                    raise InputError(
+                        f"{name} must be one number or one per engine, got shape {value.shape}"
+                    )
+            setattr(self, name, value)
+
+    def __repr__(self) -> str:
+        listed = ", ".join(f"{name}={show(value)}" for name, value in self.parameters().items())
+        return f"{type(self).__name__}({listed})"
+
+
+class Engine(AbstractEngine):
+    """The minimal model of a low-temperature-differential Stirling engine.
+
+        V = 2 + σ(1 − cos θ)
+        T = (1 + ΔT sin θ / 2) / (1 + σ ω sin θ / (G V))
+        torque = σ (T/V − P_air) sin θ − Γ ω
+
+    All parameters are dimensionless, and each is one number or one per engine. The
+    defaults are those of Yin, Kori and Izumida (2023).
+
+    Args:
+        sigma: σ, the power piston's half stroke as a share of the half volume.
+        conductance: G, between the gas and the plates.
+        friction: Γ, torque per unit speed.
+        delta_t: ΔT, the bottom plate's temperature less the top plate's, over their mean.
+        p_air: The pressure outside. `None` means 1/V(π/4), and follows `sigma`.
+
+    >>> js.Engine(friction=2e-3)
+    Engine(sigma=0.02, friction=0.002, delta_t=0.0341297, p_air=None, conductance=1.5)
+    """
+
+    conductance: Any
+
+    model: ClassVar[str] = "conductance"
+    has_heat: ClassVar[bool] = True
+    ranges: ClassVar[dict[str, Range]] = {
+        "sigma": POSITIVE,
+        "conductance": POSITIVE,
+        "friction": NON_NEGATIVE,
+        "delta_t": _BOTH_PLATES_ABOVE_ZERO,
+        "p_air": NON_NEGATIVE,
+    }
+
+    def __init__(
+        self,
+        sigma: Any = 0.02,
+        conductance: Any = 1.5,
+        friction: Any = 1e-3,
+        delta_t: Any = 1 / 29.3,
+        p_air: Any = None,
+    ) -> None:
+        self._store(
+            sigma=sigma, conductance=conductance, friction=friction, delta_t=delta_t, p_air=p_air
+        )
+
+    def pressure(self, crank: Crank) -> Array:
+        # T/V, arranged to need one division.
+        plates = 1 + self.delta_t / 2 * crank.sin
+        expansion = self.sigma / self.conductance * crank.omega * crank.sin
+        return plates / (self.volume(crank.cos) + expansion)
+
+    def temperature(self, crank: Crank) -> Array:
+        return self.pressure(crank) * self.volume(crank.cos)
+
+    def heat_fluxes(self, crank: Crank) -> tuple[Array, Array]:
+        below_mean = 1 - self.temperature(crank)
+        bottom = self.conductance / 2 * (1 + crank.sin) * (below_mean + self.delta_t / 2)
+        top = self.conductance / 2 * (1 - crank.sin) * (below_mean - self.delta_t / 2)
+        return bottom, top
+
+    def free_speed(self, load: ArrayLike) -> Array:
+        return (self.drive_per_delta_t() * self.delta_t - load) / self.damping(0.0)
+
+    def damping(self, speed: ArrayLike) -> Array:
+        return self.friction + self.sigma**2 / self.conductance * self.phase_means()[1]
+
+    def speed_limit(self) -> Array:
+        # From here on the denominator of T can pass through zero.
+        return 2 * jnp.sqrt(1 + self.sigma) * self.conductance / self.sigma
+
+
+class LagEngine(AbstractEngine):
+    """An engine whose gas follows the plates after a fixed delay. It defines no heat flux.
+
+        T = 1 + ΔT/2 + swing · sin(θ − ω · lag) · ΔT/2
+        torque = σ (pressure_factor · T/V − P_air) sin θ − Γ ω
+
+    Temperatures are in units of the top plate's.
+    """
+
+    swing: Any
+    lag: Any
+    pressure_factor: Any
+
+    model: ClassVar[str] = "lag"
+    has_heat: ClassVar[bool] = False
+    ranges: ClassVar[dict[str, Range]] = {
+        "sigma": POSITIVE,
+        "friction": POSITIVE,  # nothing else damps this model at low speed
+        "delta_t": (lambda x: (x > -1) & (x < 2), "between -1 and 2 top-plate temperatures"),
+        "p_air": NON_NEGATIVE,
+        "swing": (lambda x: (x >= 0) & (x <= 1), "between 0 and 1"),
+        "lag": NON_NEGATIVE,
+        "pressure_factor": POSITIVE,
+    }
+
+    def __init__(
+        self,
+        *,
+        sigma: Any,
+        friction: Any,
+        delta_t: Any,
+        p_air: Any,
+        swing: Any,
+        lag: Any,
+        pressure_factor: Any,
+    ) -> None:
+        self._store(sigma=sigma, friction=friction, delta_t=delta_t, p_air=p_air)
+        self._store(swing=swing, lag=lag, pressure_factor=pressure_factor)
+
+    def pressure(self, crank: Crank) -> Array:
+        return self.pressure_factor * self.temperature(crank) / self.volume(crank.cos)
+
+    def temperature(self, crank: Crank) -> Array:
+        delayed, _ = sincos(crank.theta - crank.omega * self.lag)
+        return 1 + self.delta_t / 2 * (1 + self.swing * delayed)
+
+    def heat_fluxes(self, crank: Crank) -> tuple[Array, Array]:
+        # Zeros keep the solvers finite; results report the heat as NaN.
+        return jnp.zeros_like(crank.omega), jnp.zeros_like(crank.omega)
+
+    def free_speed(self, load: ArrayLike) -> Array:
+        # Newton's method on drive · cos(ω lag) = Γ ω + load, in steps short enough to
+        # stay with the root nearest to rest.
+        speed = jnp.zeros_like(self._drive() + load)
+        reach = 0.5 / jnp.maximum(self.lag, 1e-9)
+        for _ in range(6):
+            surplus = self._drive() * jnp.cos(speed * self.lag) - self.friction * speed - load
+            speed += jnp.clip(surplus / self.damping(speed), -reach, reach)
+        return speed
+
+    def damping(self, speed: ArrayLike) -> Array:
+        delay = self._drive() * self.lag * jnp.sin(speed * self.lag)
+        return self.friction + jnp.maximum(delay, 0)
+
+    def speed_limit(self) -> Array:
+        # The model has no singularity. This is far beyond any speed that it describes.
+        return 2 / self.sigma
+
+    def _drive(self) -> Array:
+        swing = self.pressure_factor * self.swing * self.delta_t
+        return self.drive_per_delta_t() * swing
+
+
+def show(value: Any) -> str:
+    """A short form of a number or an array, for `repr`."""
+    if not isinstance(value, (np.ndarray, Array)) or is_traced(value):
+        return repr(value)
+    digits: Any = {"float_kind": lambda x: f"{x:.6g}"}
+    return np.array2string(np.asarray(value), separator=", ", threshold=8, formatter=digits)

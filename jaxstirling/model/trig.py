@@ -1,0 +1,63 @@
+"""Sine and cosine as polynomials, because XLA's float64 ones do not vectorise on a CPU."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+TURN = 2 * np.pi
+
+
+def _fit_in_square(function: Callable[[Any], Any], degree: int) -> list[float]:
+    """Near-minimax coefficients, in x², of an even function on [-π, π]."""
+    series = np.polynomial.Chebyshev.interpolate(
+        lambda square: function(np.sqrt(square)), degree, domain=[0, np.pi**2]
+    )
+    # Both functions are 1 at zero. Saying so exactly keeps small angles accurate.
+    return [1.0, *series.convert(kind=np.polynomial.Polynomial).coef[1:].tolist()]
+
+
+_SINC = _fit_in_square(lambda x: np.sin(x) / x, 9)
+_COS = _fit_in_square(np.cos, 9)
+
+
+def _horner(coefficients: list[float], x: Array) -> Array:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def wrap(angle: Array) -> Array:
+    """The same angle, in [-π, π]."""
+    return angle - TURN * jnp.rint(jax.lax.stop_gradient(angle) * (1 / TURN))
+
+
+@jax.custom_jvp
+def sincos(angle: Array) -> tuple[Array, Array]:
+    """Sine and cosine, to 2e-14 plus the rounding of the angle."""
+    x = wrap(angle)
+    square = x * x
+    return x * _horner(_SINC, square), _horner(_COS, square)
+
+
+@sincos.defjvp
+def _sincos_jvp(primals: Any, tangents: Any) -> Any:
+    sin, cos = sincos(*primals)
+    return (sin, cos), (cos * tangents[0], -sin * tangents[0])
+
+
+class Crank(NamedTuple):
+    """Crank angles and speeds, with the sine and cosine that every equation needs."""
+
+    theta: Array
+    omega: Array
+    sin: Array
+    cos: Array
+
+    @classmethod
+    def at(cls, theta: Array, omega: Array) -> "Crank":
+        return cls(theta, omega, *sincos(theta))

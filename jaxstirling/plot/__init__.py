@@ -1,0 +1,53 @@
+"""Pictures of results. Importing this loads Matplotlib."""
+
+from typing import Any
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ..analysis.gradcheck import GradientCheck
+from ..analysis.optimize import Optimum
+from ..ensemble.dataset import of_trajectory
+from ..lab.fit import Fit
+from ..model.checks import InputError
+from ..solve.simulate import Trajectory
+from . import bifurcations, reports, sweeps
+from .sweeps import curve, heatmap, regimes
+
+__all__ = ["curve", "heatmap", "regimes", "result"]
+
+_BY_KIND = {
+    "trajectory": reports.trajectory,
+    "transitions": bifurcations.transitions,
+    "branch": bifurcations.branch,
+    "basins": bifurcations.basins,
+}
+_BY_TYPE: dict[type, Any] = {
+    Optimum: reports.optimum,
+    GradientCheck: reports.gradient_check,
+    Fit: reports.fit,
+    Trajectory: lambda motion: reports.trajectory(of_trajectory(motion)),
+}
+
+
+def result(found: Any, variable: str | None = None) -> Figure:
+    """Draw any result: a dataset, a trajectory, an optimum, a gradient check or a fit.
+
+    A sweep becomes a curve for one axis, a map for two, and slices for three.
+
+    Args:
+        found: The result.
+        variable: What to show of a sweep or a hysteresis. The default is the efficiency or,
+            where there is none, the power.
+    """
+    kind = found.attrs.get("kind") if isinstance(found, xr.Dataset) else None
+    if kind == "sweep":
+        return sweeps.overview(found, variable)
+    if kind == "hysteresis":
+        return bifurcations.hysteresis(found, variable)
+    draw = _BY_KIND.get(kind) or _BY_TYPE.get(type(found))  # type: ignore[arg-type]
+    if draw is None:
+        raise InputError(f"cannot draw a {type(found).__name__} that is no jaxstirling result")
+    if variable is not None:
+        raise InputError("variable applies only to a sweep or a hysteresis")
+    return draw(found)

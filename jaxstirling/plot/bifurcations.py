@@ -1,0 +1,104 @@
+"""Pictures of hysteresis, transitions, locked orbits and basins."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ..model.checks import InputError
+from . import style, sweeps
+
+_MOST_LINES = len(style.SERIES)
+
+
+def _members(result: xr.Dataset, axes: list[str], most: int) -> Iterator[tuple[str, xr.Dataset]]:
+    """Up to `most` evenly chosen members along some axes, each with a caption."""
+    shape = [result.sizes[axis] for axis in axes]
+    for flat in np.unique(np.linspace(0, np.prod(shape) - 1, most).round().astype(int)):
+        member = result.isel(dict(zip(axes, np.unravel_index(flat, shape), strict=True)))
+        yield ", ".join(style.setting(member[axis]) for axis in axes), member
+
+
+def hysteresis(result: xr.Dataset, variable: str | None) -> Figure:
+    step = result.attrs["step"]
+    others = [str(dim) for dim in result["regime"].dims if dim not in ("direction", step)]
+    omega, lone = result["omega"], result.attrs["engines"] == 1
+    spread = omega.max("engine") - (0 if lone else omega.min("engine"))
+    speeds = spread.assign_attrs(omega.attrs, long_name="mean speed" if lone else "difference of the mean speeds")
+    values = sweeps.chosen(result, variable)
+    values = values.mean("engine", keep_attrs=True) if "engine" in values.dims else values
+    drawn = xr.Dataset({"speeds": speeds, "values": values, "converged": result["converged"]})
+    fig, panels = style.figure(1, 2)
+    for colour, (caption, member) in zip(style.SERIES, _members(drawn, others, _MOST_LINES), strict=False):
+        for direction, line, own in (("forward", "-", style.BLUE), ("backward", "--", style.RED)):
+            part = member.sel(direction=direction)
+            name = f"{direction}, {caption}" if caption else direction
+            for ax, y in zip(panels, (part["speeds"], part["values"]), strict=True):
+                ax.plot(part[step], y, line, color=colour if others else own, label=name)
+                doubtful = ~part["converged"].values
+                ax.plot(part[step].values[doubtful], y.values[doubtful], "kx", markersize=4)
+                ax.set(xlabel=style.label(result[step]), ylabel=style.label(y))
+    panels[0].legend(frameon=False, fontsize="small")
+    return fig
+
+
+def transitions(result: xr.Dataset) -> Figure:
+    result = style.squeezed(result)
+    axes = style.axes_of(result["backward"])
+    if len(axes) != 1:
+        raise InputError(f"a picture of the transitions needs 1 axis, such as load2, got {axes}")
+    y, name = result[axes[0]], style.label(result[axes[0]])
+    if axes[0] in ("load1", "load2") and {"load1", "load2"} <= set(result.coords):
+        y, name = result["load2"] - result["load1"], style.label(y, "load difference, load2 − load1")
+    backward, forward = result["backward"].values, result["forward"].values
+    right = 1.1 * np.nanmax([*forward, *backward, *result["backward_estimate"].values])
+    fig, (ax,) = style.figure(size=(6.2, 4.2))
+    ax.fill_betweenx(y, 0, np.minimum(backward, forward), color=style.ORANGE, linewidth=0, label="drifting")
+    ax.fill_betweenx(y, np.minimum(backward, forward), forward, color="#F0E9D2", linewidth=0, label="bistable")
+    ax.fill_betweenx(y, np.maximum(backward, forward), right, color=style.SKY, linewidth=0, label="locked")
+    ax.plot(backward, y, "k.-", linewidth=1, markersize=4, label=r"$K_\mathrm{bd}$ and $K_\mathrm{fd}$")
+    ax.plot(forward, y, "k.-", linewidth=1, markersize=4)
+    ax.plot(result["backward_estimate"], y, "--", color=style.RED, linewidth=1.2, label="driven pendulum")
+    ax.plot(result["forward_estimate"], y, "--", color=style.RED, linewidth=1.2)
+    if (stalls := (result["status"] == "stalls").values).any():
+        ax.plot(np.nan_to_num(forward[stalls]), y[stalls], "kx", clip_on=False, label="an engine stalls")
+    ax.set(xlabel=style.label(result["backward"], "coupling $K$"), ylabel=name, xlim=(0, right or None))
+    ax.margins(y=0)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return fig
+
+
+def branch(result: xr.Dataset) -> Figure:
+    fig, panels = style.figure(1, 2)
+    stable = result["stable"].values
+    # Each line also takes its neighbouring point, so that the two meet.
+    reach = {"stable": stable | np.roll(stable, 1) & ~np.eye(len(stable), dtype=bool)[0], "unstable": ~stable}
+    for ax, name in zip(panels, ("phase_difference", "multiplier"), strict=True):
+        for (kind, shown), line, colour in zip(reach.items(), ("-", "--"), (style.BLUE, style.RED), strict=True):
+            ax.plot(result["coupling"], result[name].where(shown), line, color=colour, label=kind)
+        ax.axvline(result.attrs["fold_coupling"], color="0.5", linewidth=0.8, label=r"$K_\mathrm{bd}$")
+        ax.set(xlabel=style.label(result["coupling"]), xlim=(0, None))
+    panels[0].set_ylabel(r"phase difference $\theta_1 - \theta_2$ (rad)")
+    panels[1].set_ylabel("modulus of the largest Floquet multiplier")
+    panels[1].axhline(1, color="0.5", linewidth=0.8, linestyle=":")
+    panels[0].legend(frameon=False)
+    return fig
+
+
+def basins(result: xr.Dataset) -> Figure:
+    result = style.squeezed(result)
+    share = result["locked_share"]
+    axes = style.axes_of(share)
+    # The maps worth seeing are those with two basins.
+    mixed = ((share > 0) & (share < 1)).values
+    shown = result.isel({axes[0]: mixed}) if len(axes) == 1 and mixed.any() else result
+    members = list(_members(shown, axes, 3))
+    fig, panels = style.figure(1, len(members) + (len(axes) == 1), (3.6, 3.4))
+    for ax, (caption, member) in zip(panels, members, strict=False):
+        sweeps.regimes(member.transpose("phase_difference", ...), ax)
+        ax.set_title(f"{caption}\n{member['locked_share'].item():.0%} lock".strip(), fontsize="medium")
+    if len(axes) == 1:
+        panels[-1].plot(share[axes[0]], share, "o-", color=style.BLUE, markersize=4)
+        panels[-1].set(xlabel=style.label(share[axes[0]]), ylabel=style.label(share), ylim=(-0.03, 1.03))
+    return fig

@@ -1,0 +1,179 @@
+"""Curves, maps and slices of a sweep."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from ..model.checks import InputError, one_of
+from ..solve.verdict import Regime
+from . import style
+
+_MOST_SLICES = 4
+_MOST_NAMED_ENGINES = 6
+_CROSS: dict[str, Any] = {"marker": "x", "color": "black", "linestyle": "none", "markersize": 4, "markeredgewidth": 0.8}
+
+
+def chosen(result: xr.Dataset, variable: str | None) -> xr.DataArray:
+    """A variable by name, or one engine's part of it, such as "omega2"."""
+    if variable is None:
+        usable = [name for name in ("efficiency", "power") if (abs(result[name]) > 0).any()]
+        variable = usable[0] if usable else "omega"
+    if variable == "efficiency" and result.attrs.get("model") == "lag":
+        raise InputError("the lag model defines no heat flux, and so has no efficiency; plot the power")
+    stem = variable.rstrip("0123456789")
+    if stem != variable and stem in result and "engine" in result[stem].dims:
+        number = one_of("engine", variable[len(stem) :], map(str, result["engine"].values))
+        part = result[stem].sel(engine=int(number))
+        return part.assign_attrs(long_name=f"{part.long_name}, engine {number}")
+    return result[one_of("variable", variable, map(str, result.data_vars))]
+
+
+def _axes(result: xr.Dataset, count: int, what: str) -> list[str]:
+    axes = style.axes_of(result["regime"])
+    if len(axes) != count:
+        raise InputError(f"{what} needs {count} swept axes, got {axes}; choose values with .sel()")
+    return axes
+
+
+def curve(result: xr.Dataset, variable: str | None = None, ax: Axes | None = None) -> Axes:
+    """A variable along a sweep's one axis. Dots show the regime; crosses mark unconverged members."""
+    result, ax = style.squeezed(result), style.axes_or_new(ax)
+    (axis,) = _axes(result, 1, "a curve")
+    values, x = chosen(result, variable), result[axis].values
+    lines = values.values.reshape(len(x), -1).T
+    joined = "none" if axis in ("case", "start") else "-"
+    for number, y in enumerate(lines):
+        named = 1 < len(lines) <= _MOST_NAMED_ENGINES
+        dashes = (None, (4, 2), (1, 1.5))[number % 3] if named else None
+        line = ax.plot(x, y, color="0.35", linewidth=1, linestyle=joined, label=f"engine {number + 1}" if named else None)
+        if dashes and joined == "-":
+            line[0].set_dashes(dashes)
+    for regime, colour in style.REGIME_COLOURS.items():
+        members = (result["regime"] == regime).values
+        if members.any():
+            name = "turning" if regime == Regime.LOCKED and result.attrs["engines"] == 1 else regime.name.lower()
+            ax.plot(np.tile(x[members], len(lines)), lines[:, members].ravel(), "o", color=colour, markersize=3.5, label=name)
+    if (doubtful := _unconverged(result).values).any():
+        ax.plot(np.tile(x[doubtful], len(lines)), lines[:, doubtful].ravel(), label="not converged", **_CROSS)
+    ax.set(xlabel=style.label(result[axis]), ylabel=style.label(values))
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _unconverged(result: xr.Dataset) -> xr.DataArray:
+    return ~result["converged"] & (result["regime"] != Regime.FAILED)
+
+
+def _mesh(result: xr.Dataset, values: xr.DataArray, ax: Axes, **options: Any) -> Any:
+    x, y = _axes(result, 2, "a map")
+    places = [np.arange(result.sizes[dim]) if dim == "start" else result[dim].values for dim in (x, y)]
+    mesh = ax.pcolormesh(*places, values.transpose(y, x).values, shading="nearest", rasterized=True, **options)
+    at_x, at_y = np.nonzero(_unconverged(result).transpose(x, y).values)
+    ax.plot(places[0][at_x], places[1][at_y], **_CROSS)
+    for dim, place, axis in zip((x, y), places, (ax.xaxis, ax.yaxis), strict=True):
+        axis.set_label_text(style.label(result[dim]))
+        if dim == "start":
+            axis.set_ticks(place, result[dim].values)
+    locked = (result["regime"] == Regime.LOCKED).transpose(y, x).values
+    if values.name != "regime" and locked.any() and not locked.all():
+        ax.contour(*places, locked.astype(float), [0.5], colors="white", linewidths=0.9)
+    return mesh
+
+
+def _field(result: xr.Dataset, variable: str | None) -> xr.DataArray:
+    values = chosen(result, variable)
+    if "engine" in values.dims:
+        name = values.long_name + (", mean of the engines" if values.sizes["engine"] > 1 else "")
+        values = values.mean("engine", keep_attrs=True).assign_attrs(long_name=name)
+    return values.astype(float)
+
+
+def colour_bar(mesh: Any, axes: Any, name: str) -> None:
+    bar = np.ravel(axes)[0].figure.colorbar(mesh, ax=axes, label=name)
+    bar.formatter.set_powerlimits((-2, 4))
+    bar.formatter.set_useMathText(True)
+    bar.ax.yaxis.set_offset_position("left")
+
+
+def heatmap(result: xr.Dataset, variable: str | None = None, ax: Axes | None = None) -> Axes:
+    """A variable over a sweep's two axes. A white line bounds the locked region."""
+    result, ax = style.squeezed(result), style.axes_or_new(ax)
+    values = _field(result, variable)
+    colour_bar(_mesh(result, values, ax, cmap="viridis"), ax, style.label(values))
+    return ax
+
+
+def _regime_mesh(result: xr.Dataset, ax: Axes) -> None:
+    colours = ListedColormap(list(style.REGIME_COLOURS.values()))
+    _mesh(result, result["regime"], ax, cmap=colours, vmin=-0.5, vmax=len(Regime) - 0.5)
+
+
+def _regime_legend(result: xr.Dataset, ax: Axes) -> None:
+    handles: list[Any] = [
+        Patch(color=colour, label=regime.name.lower())
+        for regime, colour in style.REGIME_COLOURS.items()
+        if (result["regime"] == regime).any()
+    ]
+    if _unconverged(result).any():
+        handles.append(Line2D([], [], label="not converged", **_CROSS))
+    ax.legend(handles=handles, loc="upper left", fontsize="small", framealpha=0.9)
+
+
+def regimes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Where the engines lock, drift, stall or fail, over a sweep's two axes."""
+    result, ax = style.squeezed(result), style.axes_or_new(ax)
+    _regime_mesh(result, ax)
+    _regime_legend(result, ax)
+    return ax
+
+
+def require_drawable(axes: list[str]) -> None:
+    if not 1 <= len(axes) <= 3:
+        raise InputError(
+            f"a picture of a sweep needs 1 to 3 axes with more than one value, got {len(axes)}: {axes}"
+        )
+
+
+def overview(result: xr.Dataset, variable: str | None) -> Figure:
+    result = style.squeezed(result)
+    axes = style.axes_of(result["regime"])
+    require_drawable(axes)
+    name = chosen(result, variable).name
+    if len(axes) == 1:
+        shown = [variable] if name == "omega" else ["omega", variable]
+        fig, panels = style.figure(1, len(shown))
+        for ax, each in zip(panels, shown, strict=True):
+            curve(result, each, ax)
+    elif len(axes) == 2:
+        fig, panels = style.figure(1, 2)
+        regimes(result, panels[0]).set_title("Long-run motion")
+        outlined = 0 < (result["regime"] == Regime.LOCKED).mean() < 1
+        heatmap(result, variable, panels[1]).set_title("White line: edge of locking" if outlined else "")
+    else:
+        fig = _slices(result, min(axes, key=lambda axis: result.sizes[axis]), variable or str(name))
+    return fig
+
+
+def _slices(result: xr.Dataset, axis: str, variable: str) -> Figure:
+    places = np.unique(np.linspace(0, result.sizes[axis] - 1, _MOST_SLICES).round().astype(int))
+    result = result.isel({axis: places})
+    values = _field(result, variable)
+    fig, panels = style.figure(2, len(places), (3.1, 3.0), sharex=True, sharey=True)
+    top, bottom = panels.reshape(2, -1)
+    limits = {"vmin": float(values.min()), "vmax": float(values.max())}
+    for number, (above, below) in enumerate(zip(top, bottom, strict=True)):
+        piece = result.isel({axis: number})
+        _regime_mesh(piece, above)
+        mesh = _mesh(piece, values.isel({axis: number}), below, cmap="viridis", **limits)
+        above.set_title(style.setting(piece[axis]), fontsize="medium", pad=14)
+    for ax in panels:
+        ax.label_outer()
+    _regime_legend(result, top[0])
+    colour_bar(mesh, bottom, style.label(values))
+    return fig

@@ -1,0 +1,1 @@
+"""Time stepping, averaging and periodic orbits, in pure JAX."""

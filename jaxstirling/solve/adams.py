@@ -1,0 +1,120 @@
+"""A multistep method for second-order systems, as a diffrax solver."""
+
+from collections.abc import Callable
+from fractions import Fraction
+from math import comb
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..model.system import State
+
+DEPTH = 8  # accelerations remembered
+History = tuple[Array, ...]  # the newest first
+
+
+def _reciprocal(series: list[Fraction]) -> list[Fraction]:
+    result = [1 / series[0]]
+    for n in range(1, len(series)):
+        result.append(-sum(series[j] * result[n - j] for j in range(1, n + 1)) / series[0])
+    return result
+
+
+def _on_history(differences: list[Fraction]) -> list[float]:
+    """Turn weights of backward differences into weights of the values themselves."""
+    return [
+        float((-1) ** j * sum(comb(m, j) * weight for m, weight in enumerate(differences)))
+        for j in range(DEPTH)
+    ]
+
+
+def _weights() -> tuple[list[float], list[float]]:
+    """Weights for the speed and the angle, from their generating series in ∇.
+
+    The speed takes Adams–Bashforth's. The angle's are chosen so that its second
+    difference follows Störmer's method one order higher, which cancels the speed's
+    leading error. The torque depends far more on the angle than on the speed.
+    """
+    moulton = _reciprocal([Fraction(1, n + 1) for n in range(DEPTH + 1)])
+    cowell = [sum(moulton[j] * moulton[n - j] for j in range(n + 1)) for n in range(DEPTH + 1)]
+    bashforth = list(np.cumsum(np.array(moulton[:DEPTH])))
+    stormer = list(np.cumsum(np.array(cowell)))
+    # stormer = (1 − ∇) · bashforth + ∇ · angle
+    padded = [*bashforth, Fraction(0)]
+    angle = [stormer[n + 1] - padded[n + 1] + padded[n] for n in range(DEPTH)]
+    return _on_history(bashforth), _on_history(angle)
+
+
+def _start_up_matrices() -> tuple[np.ndarray, np.ndarray]:
+    """Integrate the polynomial through the history once and twice, from now back to each node."""
+    nodes = -np.arange(DEPTH, dtype=float)
+    basis = [np.polynomial.Polynomial.fit(nodes, unit, DEPTH - 1).convert() for unit in np.eye(DEPTH)]
+    once, twice = (np.array([p.integ(m)(nodes) for p in basis]).T for m in (1, 2))
+    return once, twice
+
+
+_SPEED, _ANGLE = _weights()
+_HIGHEST_DIFFERENCE = [float((-1) ** j * comb(DEPTH - 1, j)) for j in range(DEPTH)]
+_ONCE, _TWICE = _start_up_matrices()
+
+
+def _combine(weights: Any, history: Any) -> Array:
+    # The newest value comes last, so that the rest of the sum need not wait for it.
+    terms = [weight * value for weight, value in zip(weights, history, strict=True)]
+    return sum(terms[-2::-1], terms[-1])
+
+
+class Adams(diffrax.AbstractSolver):
+    """An explicit eighth-order method with one evaluation per step.
+
+    The state is a `State` whose vector field has dθ/dt = ω. Steps must all be equal. A
+    step may be an array that broadcasts against the state, one for each member.
+    """
+
+    start_up_sweeps: int = 4
+
+    term_structure: ClassVar[Any] = diffrax.ODETerm
+    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return DEPTH
+
+    def func(self, terms: Any, t0: Any, y0: State, args: Any) -> State:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> History:
+        """Find the history that leads to `y0`, by Picard iteration from free flight."""
+        h, dtype = terms.contr(t0, t1), y0.omega.dtype
+        back = -np.arange(DEPTH, dtype=dtype).reshape(-1, *[1] * y0.omega.ndim)
+        once, twice = (
+            matrix.T.astype(dtype).reshape(DEPTH, *back.shape) for matrix in (_ONCE, _TWICE)
+        )
+
+        def sweep(_: Any, history: Array) -> Array:
+            theta = y0.theta + h * (back * y0.omega + h * _combine(twice, history))
+            omega = y0.omega + h * _combine(once, history)
+            past = jax.vmap(lambda lag, y: terms.vf(t0 + lag * h, y, args))
+            return past(back, State(theta, omega)).omega
+
+        empty = jnp.zeros((DEPTH, *y0.omega.shape), dtype)
+        return tuple(lax.fori_loop(0, self.start_up_sweeps, sweep, empty))
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: History, made_jump: Any
+    ) -> tuple[State, None, dict[str, State], History, Any]:
+        h = terms.contr(t0, t1)
+        y1 = State(
+            y0.theta + h * (y0.omega + h * _combine(_ANGLE, solver_state)),
+            y0.omega + h * _combine(_SPEED, solver_state),
+        )
+        history = (terms.vf(t1, y1, args).omega, *solver_state[:-1])
+        return y1, None, {"y0": y0, "y1": y1}, history, diffrax.RESULTS.successful
+
+
+def roughness(history: History) -> Array:
+    """The highest difference of the accelerations: the part that the steps barely resolve."""
+    return _combine(_HIGHEST_DIFFERENCE, history)

@@ -1,0 +1,35 @@
+"""The accuracy, budget and solver that a user may ask for."""
+
+from typing import Any
+
+import diffrax
+
+from ..model.checks import InputError, real_number, require, whole_number
+
+_TIGHTEST = {"double": 1e-12, "single": 1e-3}
+_LOOSEST = 0.1
+
+
+def checked_rtol(rtol: Any, precision: str = "double") -> Any:
+    rtol, tightest = real_number("rtol", rtol), _TIGHTEST[precision]
+    wanted = f"between {tightest:g} and {_LOOSEST:g} to be reachable in {precision} precision"
+    require("rtol", rtol, lambda x: (x >= tightest) & (x <= _LOOSEST), wanted)
+    return rtol
+
+
+def checked_budget(max_steps: Any) -> int:
+    """The budget of steps. 0 stands for one that suits the member."""
+    return 0 if max_steps is None else whole_number("max_steps", max_steps)
+
+
+def checked_solver(solver: Any) -> diffrax.AbstractSolver | None:
+    if solver is None:
+        return None
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(f"solver must be a diffrax solver such as diffrax.Tsit5(), got {solver!r}")
+    if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+        raise InputError(
+            f"solver {type(solver).__name__} needs its equation split into several terms; "
+            "choose one that takes a single ODETerm, such as diffrax.Tsit5()"
+        )
+    return solver

@@ -1,0 +1,255 @@
+"""The quasilinear theory of Yin, Kori and Izumida (2023), for any number of engines.
+
+Each engine's fluxes are linear in its forces,
+
+    ⟨ω_i⟩    = −L11 (load_i + coupling torque_i) + L12 ΔT
+    ⟨heat_i⟩ = −L12 (load_i + coupling torque_i) + L22 ΔT,
+
+where the heat is that from the bottom plate. Every function is differentiable.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .model import checks
+from .model.dynamics import Batch
+from .model.engine import Engine
+from .model.network import pair_weight
+from .model.pendulum import pendulum_estimates
+from .model.system import System, checked_system
+
+__all__ = [
+    "coefficients",
+    "efficiency",
+    "efficiency_at_max_power",
+    "fluxes",
+    "heat",
+    "locking_gain",
+    "max_efficiency",
+    "max_power",
+    "mean_speeds",
+    "optimal_total_load",
+    "pendulum_transitions",
+    "power",
+    "power_split",
+    "response_matrix",
+    "synchronized_speed",
+]
+
+OBJECTIVES = ("efficiency", "power")
+_PAPER = Engine()
+
+
+class Coefficients(NamedTuple):
+    """One engine's response coefficients, and q = L12/√(L11 L22)."""
+
+    l11: Array
+    l12: Array
+    l22: Array
+    q: Array
+
+
+class PowerSplit(NamedTuple):
+    """The power of the common rotation, and of the motion relative to it."""
+
+    mean: Array
+    relative: Array
+
+
+class PendulumTransitions(NamedTuple):
+    """Estimates of K_bd and K_fd."""
+
+    backward: Array
+    forward: Array
+
+
+def coefficients(engine: Engine = _PAPER) -> Coefficients:
+    """L11 = 1/(Γ + σ²⟨sin²θ/V²⟩/G), L12 = L11 σ⟨sin²θ/V⟩/2, L22 = G/8 + L12²/L11, and q.
+
+    >>> print(f"{js.theory.coefficients(js.Engine()).q:.6f}")
+    0.175138
+    """
+    checks.require_x64()
+    if not isinstance(engine, Engine):
+        raise checks.InputError(
+            "the quasilinear theory needs an Engine of the conductance model, got "
+            f"{type(engine).__name__}; the lag model defines no heat flux and no efficiency"
+        )
+    l11 = 1 / engine.damping(0.0)
+    l12 = l11 * engine.drive_per_delta_t()
+    l22 = engine.conductance / 8 + l12**2 / l11
+    return Coefficients(l11, l12, l22, l12 / jnp.sqrt(l11 * l22))
+
+
+def response_matrix(engine: Engine = _PAPER) -> Array:
+    """The symmetric 3×3 matrix that takes a pair's forces to its fluxes; see `fluxes`."""
+    l11, l12, l22, _ = _shared(engine)
+    return jnp.array([[l11 / 2, 0, l12], [0, 2 * l11, 0], [l12, 0, 2 * l22]])
+
+
+def fluxes(system: System, sin_difference: Any = 0.0) -> Array:
+    """A pair's mean speed, speed difference and heat from the bottom, given ⟨sin(θ1 − θ2)⟩.
+
+    Their forces are −load1 − load2, −K⟨sin(θ1 − θ2)⟩ − (load1 − load2)/2, and ΔT.
+    """
+    system = _pair(system)
+    first, second = system.loads
+    pull = _pair_coupling(system) * checks.real_number("sin_difference", sin_difference)
+    forces = jnp.array([-first - second, -pull - (first - second) / 2, system.engine.delta_t])
+    return response_matrix(system.engine) @ forces  # type: ignore[arg-type]
+
+
+def mean_speeds(system: System, sin_difference: Any = None, *, coupling_torques: Any = None) -> Array:
+    """Each engine's mean speed.
+
+    With neither option the engines are uncoupled. For a pair give ⟨sin(θ1 − θ2)⟩; for more
+    engines give the mean torques K Σ_j A_ij ⟨sin(θ_i − θ_j)⟩.
+    """
+    system = checked_system(system)
+    l11, l12, _, _ = coefficients(system.engine)  # type: ignore[arg-type]
+    torques = 0.0
+    if sin_difference is not None and coupling_torques is not None:
+        raise checks.InputError("give sin_difference or coupling_torques, not both")
+    if sin_difference is not None:
+        pull = _pair_coupling(_pair(system)) * checks.real_number("sin_difference", sin_difference)
+        torques = pull * jnp.array([1, -1])
+    if coupling_torques is not None:
+        torques = checks.real_axis("coupling_torques", coupling_torques)
+        if jnp.shape(torques) != system.loads.shape:
+            raise checks.InputError(
+                f"coupling_torques must have shape {system.loads.shape}, got {jnp.shape(torques)}"
+            )
+    return l12 * system.engine.delta_t - l11 * (system.loads + torques)
+
+
+def synchronized_speed(system: System) -> Array:
+    """The speed of locked engines: their free speeds, averaged with their damping as weight."""
+    speeds = mean_speeds(system)
+    damping = jnp.broadcast_to(system.engine.damping(0.0), speeds.shape)
+    return (damping * speeds).sum() / damping.sum()
+
+
+def power(system: System, omega: Any = None) -> Array:
+    """Σ load_i ω_i, at the given mean speeds or else at the synchronised speed."""
+    return (system.loads * _speeds(system, omega)).sum()
+
+
+def heat(system: System, omega: Any = None) -> Array:
+    """The heat from the hot plates, at the given mean speeds or else at the synchronised speed.
+
+    Eliminating the torques gives G|ΔT|/8 ± ω L12/L11 for each engine.
+    """
+    omega, engine = _speeds(system, omega), system.engine
+    l11, l12, l22, _ = coefficients(engine)  # type: ignore[arg-type]
+    bottom = (l22 - l12**2 / l11) * engine.delta_t + l12 / l11 * omega
+    return (jnp.where(engine.delta_t < 0, -1, 1) * bottom).sum()
+
+
+def efficiency(system: System, omega: Any = None) -> Array:
+    """`power / heat`; NaN if ΔT = 0."""
+    ratio = power(system, omega) / heat(system, omega)
+    return jnp.where(jnp.any(system.engine.delta_t != 0), ratio, jnp.nan)
+
+
+def power_split(system: System, omega: Any = None) -> PowerSplit:
+    """Split the power into ω̄ Σ load_i and Σ load_i (ω_i − ω̄), where ω̄ is the engines' mean."""
+    omega = _speeds(system, omega)
+    return PowerSplit(omega.mean() * system.loads.sum(), (system.loads * (omega - omega.mean())).sum())
+
+
+def locking_gain(system: System) -> Array:
+    """The power that locking adds. For identical engines it is N · L11 · variance of the loads."""
+    return power(system) - power(system, mean_speeds(system))
+
+
+def optimal_total_load(engine: Engine = _PAPER, n: int = 2, objective: str = "efficiency") -> Array:
+    """The sum of the loads at which `n` locked engines do best.
+
+    For identical engines it is n L12 ΔT / L11 times (1 − √(1 − q²))/q² for the efficiency,
+    or times 1/2 for the power.
+
+    >>> print(f"{js.theory.optimal_total_load(js.Engine()):.6e}")
+    8.513947e-05
+    """
+    checks.one_of("objective", objective, OBJECTIVES)
+    stall, _, pumped = _as_one_engine(engine, n)
+    return stall / (1 + jnp.sqrt(1 - pumped)) if objective == "efficiency" else stall / 2
+
+
+def max_efficiency(engine: Engine = _PAPER, carnot: Any = None) -> Array:
+    """(1 − √(1 − q²))²/q² · η_C, whatever the number of identical engines.
+
+    η_C is |ΔT|/(1 + |ΔT|/2) unless `carnot` is given. The linear relations themselves reach
+    this efficiency with η_C = |ΔT|.
+    """
+    q = _shared(engine).q
+    return (q / (1 + jnp.sqrt(1 - q**2))) ** 2 * _carnot(engine, carnot)
+
+
+def max_power(engine: Engine = _PAPER, n: int = 2) -> Array:
+    """The highest power of `n` locked engines: n (L12 ΔT)²/(4 L11) for identical ones."""
+    stall, speed, _ = _as_one_engine(engine, n)
+    return stall * speed / 4
+
+
+def efficiency_at_max_power(engine: Engine = _PAPER, carnot: Any = None) -> Array:
+    """q²/(2 − q²) · η_C/2, with η_C as in `max_efficiency`."""
+    q = _shared(engine).q
+    return q**2 / (2 - q**2) * _carnot(engine, carnot) / 2
+
+
+def pendulum_transitions(system: System) -> PendulumTransitions:
+    """K_bd and K_fd of the driven pendulum d'' + d'/L11 + 2K sin d = Δload.
+
+    Locking exists above K_bd = |Δload|/2. Under light damping drifting lasts up to
+    K_fd = (π L11 Δload)²/32, where the separatrix loses as much energy as it gains.
+    """
+    backward, forward = pendulum_estimates(Batch.of(_pair(system)))
+    return PendulumTransitions(backward[0], forward[0])
+
+
+def _as_one_engine(engine: Engine, n: int) -> tuple[Array, Array, Array]:
+    """Locked engines act as one. Returns its stall load, its unloaded speed and its q²."""
+    n = checks.whole_number("n", n)
+    unloaded = System(jnp.zeros(n), engine=engine)
+    speed = synchronized_speed(unloaded)
+    stall = speed * jnp.broadcast_to(engine.damping(0.0), (n,)).sum()
+    running = heat(unloaded)
+    return stall, speed, 1 - heat(unloaded, jnp.zeros(n)) / jnp.where(running == 0, 1, running)
+
+
+def _speeds(system: System, omega: Any) -> Array:
+    shape = checked_system(system).loads.shape
+    if omega is None:
+        return jnp.broadcast_to(synchronized_speed(system), shape)
+    omega = jnp.asarray(checks.real_array("omega", omega, finite=False))
+    if omega.shape != shape:
+        raise checks.InputError(f"omega must have shape {shape}, got shape {omega.shape}")
+    return omega
+
+
+def _shared(engine: Engine) -> Coefficients:
+    found = coefficients(engine)
+    if any(jnp.ndim(leaf) for leaf in jax.tree.leaves(engine)):
+        raise checks.InputError("this formula needs identical engines, with one value per parameter")
+    return found
+
+
+def _pair(system: System) -> System:
+    system = checked_system(system)
+    if len(system.loads) != 2:
+        raise checks.InputError(f"this relation is for a pair, got {len(system.loads)} loads")
+    return system
+
+
+def _pair_coupling(system: System) -> Array:
+    return system.coupling * pair_weight(system.network)
+
+
+def _carnot(engine: Engine, carnot: Any) -> Array:
+    if carnot is None:
+        return abs(engine.delta_t) / (1 + abs(engine.delta_t) / 2)
+    return checks.real_number("carnot", carnot)
