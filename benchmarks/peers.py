@@ -47,7 +47,13 @@ def rates(state: Any, parameters: Any, weight: Any, sin: Any, cos: Any) -> list[
         heats.append(CONDUCTANCE / 2 * (1 + s) * (1 + DELTA_T / 2 - pressure * volume))
     pull = parameters[0] * sin(state[0] - state[1])
     averaged = (state[2], state[3], heats[0] + heats[1])
-    return [state[2], state[3], torques[0] - pull, torques[1] + pull, *(weight * x for x in averaged)]
+    return [
+        state[2],
+        state[3],
+        torques[0] - pull,
+        torques[1] + pull,
+        *(weight * x for x in averaged),
+    ]
 
 
 def heyoka_runner(
@@ -96,7 +102,9 @@ def heyoka_runner(
     return run
 
 
-def diffrax_means(parameters: Any, start: Any, settle: float = 12_000.0, window: float = 24_000.0) -> Any:
+def diffrax_means(
+    parameters: Any, start: Any, settle: float = 12_000.0, window: float = 24_000.0
+) -> Any:
     """One member's ω1, ω2 and heat, as a first diffrax program would compute them."""
     import diffrax
     import jax.numpy as jnp
@@ -127,7 +135,9 @@ def diffrax_runner() -> Callable[[Members], np.ndarray]:
     solve = jax.jit(jax.vmap(diffrax_means, in_axes=1, out_axes=1))
 
     def run(members: Members) -> np.ndarray:
-        parts = [np.array_split(x, CORES, axis=1) for x in (members.parameters, members.initial_state())]
+        parts = [
+            np.array_split(x, CORES, axis=1) for x in (members.parameters, members.initial_state())
+        ]
         with ThreadPoolExecutor(CORES) as pool:
             return np.hstack(list(pool.map(lambda *part: np.asarray(solve(*part)), *parts)))
 

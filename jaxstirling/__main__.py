@@ -1,5 +1,5 @@
 """`python -m jaxstirling`."""
 
-from .cli import main
+from .cli import run
 
-main(prog_name="jaxstirling")
+run()

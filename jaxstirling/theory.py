@@ -16,7 +16,7 @@ from jax import Array
 
 from .model import checks
 from .model.dynamics import Batch
-from .model.engine import Engine
+from .model.engine import AbstractEngine, Engine
 from .model.network import pair_weight
 from .model.pendulum import pendulum_estimates
 from .model.system import System, checked_system
@@ -66,7 +66,7 @@ class PendulumTransitions(NamedTuple):
     forward: Array
 
 
-def coefficients(engine: Engine = _PAPER) -> Coefficients:
+def coefficients(engine: AbstractEngine = _PAPER) -> Coefficients:
     """L11 = 1/(Γ + σ²⟨sin²θ/V²⟩/G), L12 = L11 σ⟨sin²θ/V⟩/2, L22 = G/8 + L12²/L11, and q.
 
     >>> print(f"{js.theory.coefficients(js.Engine()).q:.6f}")
@@ -84,7 +84,7 @@ def coefficients(engine: Engine = _PAPER) -> Coefficients:
     return Coefficients(l11, l12, l22, l12 / jnp.sqrt(l11 * l22))
 
 
-def response_matrix(engine: Engine = _PAPER) -> Array:
+def response_matrix(engine: AbstractEngine = _PAPER) -> Array:
     """The symmetric 3×3 matrix that takes a pair's forces to its fluxes; see `fluxes`."""
     l11, l12, l22, _ = _shared(engine)
     return jnp.array([[l11 / 2, 0, l12], [0, 2 * l11, 0], [l12, 0, 2 * l22]])
@@ -99,17 +99,19 @@ def fluxes(system: System, sin_difference: Any = 0.0) -> Array:
     first, second = system.loads
     pull = _pair_coupling(system) * checks.real_number("sin_difference", sin_difference)
     forces = jnp.array([-first - second, -pull - (first - second) / 2, system.engine.delta_t])
-    return response_matrix(system.engine) @ forces  # type: ignore[arg-type]
+    return response_matrix(system.engine) @ forces
 
 
-def mean_speeds(system: System, sin_difference: Any = None, *, coupling_torques: Any = None) -> Array:
+def mean_speeds(
+    system: System, sin_difference: Any = None, *, coupling_torques: Any = None
+) -> Array:
     """Each engine's mean speed.
 
     With neither option the engines are uncoupled. For a pair give ⟨sin(θ1 − θ2)⟩; for more
     engines give the mean torques K Σ_j A_ij ⟨sin(θ_i − θ_j)⟩.
     """
     system = checked_system(system)
-    l11, l12, _, _ = coefficients(system.engine)  # type: ignore[arg-type]
+    l11, l12, _, _ = coefficients(system.engine)
     torques = 0.0
     if sin_difference is not None and coupling_torques is not None:
         raise checks.InputError("give sin_difference or coupling_torques, not both")
@@ -143,7 +145,7 @@ def heat(system: System, omega: Any = None) -> Array:
     Eliminating the torques gives G|ΔT|/8 ± ω L12/L11 for each engine.
     """
     omega, engine = _speeds(system, omega), system.engine
-    l11, l12, l22, _ = coefficients(engine)  # type: ignore[arg-type]
+    l11, l12, l22, _ = coefficients(engine)
     bottom = (l22 - l12**2 / l11) * engine.delta_t + l12 / l11 * omega
     return (jnp.where(engine.delta_t < 0, -1, 1) * bottom).sum()
 
@@ -157,7 +159,9 @@ def efficiency(system: System, omega: Any = None) -> Array:
 def power_split(system: System, omega: Any = None) -> PowerSplit:
     """Split the power into ω̄ Σ load_i and Σ load_i (ω_i − ω̄), where ω̄ is the engines' mean."""
     omega = _speeds(system, omega)
-    return PowerSplit(omega.mean() * system.loads.sum(), (system.loads * (omega - omega.mean())).sum())
+    return PowerSplit(
+        omega.mean() * system.loads.sum(), (system.loads * (omega - omega.mean())).sum()
+    )
 
 
 def locking_gain(system: System) -> Array:
@@ -165,7 +169,9 @@ def locking_gain(system: System) -> Array:
     return power(system) - power(system, mean_speeds(system))
 
 
-def optimal_total_load(engine: Engine = _PAPER, n: int = 2, objective: str = "efficiency") -> Array:
+def optimal_total_load(
+    engine: AbstractEngine = _PAPER, n: int = 2, objective: str = "efficiency"
+) -> Array:
     """The sum of the loads at which `n` locked engines do best.
 
     For identical engines it is n L12 ΔT / L11 times (1 − √(1 − q²))/q² for the efficiency,
@@ -179,7 +185,7 @@ def optimal_total_load(engine: Engine = _PAPER, n: int = 2, objective: str = "ef
     return stall / (1 + jnp.sqrt(1 - pumped)) if objective == "efficiency" else stall / 2
 
 
-def max_efficiency(engine: Engine = _PAPER, carnot: Any = None) -> Array:
+def max_efficiency(engine: AbstractEngine = _PAPER, carnot: Any = None) -> Array:
     """(1 − √(1 − q²))²/q² · η_C, whatever the number of identical engines.
 
     η_C is |ΔT|/(1 + |ΔT|/2) unless `carnot` is given. The linear relations themselves reach
@@ -189,13 +195,13 @@ def max_efficiency(engine: Engine = _PAPER, carnot: Any = None) -> Array:
     return (q / (1 + jnp.sqrt(1 - q**2))) ** 2 * _carnot(engine, carnot)
 
 
-def max_power(engine: Engine = _PAPER, n: int = 2) -> Array:
+def max_power(engine: AbstractEngine = _PAPER, n: int = 2) -> Array:
     """The highest power of `n` locked engines: n (L12 ΔT)²/(4 L11) for identical ones."""
     stall, speed, _ = _as_one_engine(engine, n)
     return stall * speed / 4
 
 
-def efficiency_at_max_power(engine: Engine = _PAPER, carnot: Any = None) -> Array:
+def efficiency_at_max_power(engine: AbstractEngine = _PAPER, carnot: Any = None) -> Array:
     """q²/(2 − q²) · η_C/2, with η_C as in `max_efficiency`."""
     q = _shared(engine).q
     return q**2 / (2 - q**2) * _carnot(engine, carnot) / 2
@@ -211,7 +217,7 @@ def pendulum_transitions(system: System) -> PendulumTransitions:
     return PendulumTransitions(backward[0], forward[0])
 
 
-def _as_one_engine(engine: Engine, n: int) -> tuple[Array, Array, Array]:
+def _as_one_engine(engine: AbstractEngine, n: int) -> tuple[Array, Array, Array]:
     """Locked engines act as one. Returns its stall load, its unloaded speed and its q²."""
     n = checks.whole_number("n", n)
     unloaded = System(jnp.zeros(n), engine=engine)
@@ -222,6 +228,7 @@ def _as_one_engine(engine: Engine, n: int) -> tuple[Array, Array, Array]:
 
 
 def _speeds(system: System, omega: Any) -> Array:
+    checks.require_x64()
     shape = checked_system(system).loads.shape
     if omega is None:
         return jnp.broadcast_to(synchronized_speed(system), shape)
@@ -231,14 +238,17 @@ def _speeds(system: System, omega: Any) -> Array:
     return omega
 
 
-def _shared(engine: Engine) -> Coefficients:
+def _shared(engine: AbstractEngine) -> Coefficients:
     found = coefficients(engine)
     if any(jnp.ndim(leaf) for leaf in jax.tree.leaves(engine)):
-        raise checks.InputError("this formula needs identical engines, with one value per parameter")
+        raise checks.InputError(
+            "this formula needs identical engines, with one value per parameter"
+        )
     return found
 
 
 def _pair(system: System) -> System:
+    checks.require_x64()
     system = checked_system(system)
     if len(system.loads) != 2:
         raise checks.InputError(f"this relation is for a pair, got {len(system.loads)} loads")
@@ -249,7 +259,7 @@ def _pair_coupling(system: System) -> Array:
     return system.coupling * pair_weight(system.network)
 
 
-def _carnot(engine: Engine, carnot: Any) -> Array:
+def _carnot(engine: AbstractEngine, carnot: Any) -> Array:
     if carnot is None:
         return abs(engine.delta_t) / (1 + abs(engine.delta_t) / 2)
     return checks.real_number("carnot", carnot)

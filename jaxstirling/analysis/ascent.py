@@ -54,7 +54,9 @@ class Limits(NamedTuple):
 
 def where(condition: np.ndarray, yes: Any, no: Any) -> Any:
     """Select between two trees, run by run."""
-    return jax.tree.map(lambda a, b: np.where(condition.reshape(-1, *[1] * (np.ndim(a) - 1)), a, b), yes, no)
+    return jax.tree.map(
+        lambda a, b: np.where(condition.reshape(-1, *[1] * (np.ndim(a) - 1)), a, b), yes, no
+    )
 
 
 @functools.lru_cache(maxsize=8)
@@ -101,10 +103,14 @@ def climb(
         going = stopped == ""
         if not going.any():
             break
-        proposal, advanced = jax.device_get(update(-gradient, state, here.point, -here.value, context_at(here)))
+        proposal, advanced = jax.device_get(
+            update(-gradient, state, here.point, -here.value, context_at(here))
+        )
         proposal = np.where(gradient == 0, 0, proposal)
         # A quasi-Newton memory can go stale at a bound. The gradient itself always climbs.
-        astray = ~np.isfinite(proposal).all(1) | (~((proposal * gradient).sum(1) > 0) & (not downhill_allowed))
+        astray = ~np.isfinite(proposal).all(1) | (
+            ~((proposal * gradient).sum(1) > 0) & (not downhill_allowed)
+        )
         proposal, advanced = where(astray, (gradient / 8, fresh), (proposal, advanced))
         step, state = where(retry, (step, state), (proposal, advanced))
         length = abs(step).max(1)
@@ -113,12 +119,20 @@ def climb(
 
         trial = sample_at(limits.moved(here.point, step), here, going)
         usable = trial.fault == ""
-        accepted = going & usable & (downhill_allowed | (trial.value >= here.value - here.noise - trial.noise))
+        accepted = (
+            going
+            & usable
+            & (downhill_allowed | (trial.value >= here.value - here.noise - trial.noise))
+        )
         here, retry = where(accepted, trial, here), ~accepted
         path.append(here)
         # Next to an edge the reach stays short, so that the runs close in on it by halves.
-        obstacle = np.where(going & ~usable, trial.fault, np.where(accepted & (length < reach), "", obstacle))
-        reach = np.where(accepted, np.minimum(np.where(obstacle == "", 4, 1) * reach, _LONGEST_STEP), length / 2)
+        obstacle = np.where(
+            going & ~usable, trial.fault, np.where(accepted & (length < reach), "", obstacle)
+        )
+        reach = np.where(
+            accepted, np.minimum(np.where(obstacle == "", 4, 1) * reach, _LONGEST_STEP), length / 2
+        )
         cornered = going & (reach < _SHORTEST_STEP)
         stopped = np.where(cornered, np.where(obstacle == "", "no progress", obstacle), stopped)
     return path, np.where(stopped == "", "iteration limit", stopped)

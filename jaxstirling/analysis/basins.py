@@ -68,16 +68,32 @@ def basins(
     # The starts and the parameters of all members are held too.
     require_room(3 * grid.size * len(slips) * len(phases))
 
-    member, slip, phase = (x.ravel() for x in np.meshgrid(np.arange(grid.size), slips, phases, indexing="ij"))
+    member, slip, phase = (
+        x.ravel() for x in np.meshgrid(np.arange(grid.size), slips, phases, indexing="ij")
+    )
     batch, _, units = grid.members(member)
     theta = np.pi - np.array([[0], [1]]) * phase
     omega = speed[member] + np.array([[0.5], [-0.5]]) * slip / units.speed
     columns = dataset.in_user_units(evaluate(batch, given(State(theta, omega)), settings), units)
     found = dataset.variables(columns, sizes, family)
     share = (found["regime"][1] == Regime.LOCKED).mean((-2, -1))
-    found["locked_share"] = (tuple(grid.sizes), share, dataset.labelled("share of starts that lock", "", family))
+    found["locked_share"] = (
+        tuple(grid.sizes),
+        share,
+        dataset.labelled("share of starts that lock", "", family),
+    )
     coords = dataset.coordinates(grid) | {
-        "speed_difference": ("speed_difference", slips, dataset.labelled("starting speed difference", "speed", family)),
-        "phase_difference": ("phase_difference", phases, {"long_name": "starting phase difference", "units": "rad"}),
+        "speed_difference": (
+            "speed_difference",
+            slips,
+            dataset.labelled("starting speed difference", "speed", family),
+        ),
+        "phase_difference": (
+            "phase_difference",
+            phases,
+            {"long_name": "starting phase difference", "units": "rad"},
+        ),
     }
-    return dataset.assemble("basins", found, coords, family, dataset.described(grid, settings) | {"start": "varied"})
+    return dataset.assemble(
+        "basins", found, coords, family, dataset.described(grid, settings) | {"start": "varied"}
+    )

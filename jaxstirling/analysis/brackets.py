@@ -16,8 +16,10 @@ def first_no(test: Test, members: np.ndarray, trials: np.ndarray) -> np.ndarray:
     return np.where(answers.all(1), trials.shape[1], answers.argmin(1))
 
 
-def narrow(test: Test, yes: np.ndarray, no: np.ndarray, rtol: float) -> tuple[np.ndarray, np.ndarray]:
-    """Move the two ends together, keeping the change nearest to `yes`. NaN ends stay as they are."""
+def narrow(
+    test: Test, yes: np.ndarray, no: np.ndarray, rtol: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move the two ends together, keeping the change nearest to `yes`. NaN ends stay."""
     yes, no = yes.copy(), no.copy()
     # A change at zero has no relative width, so the first width sets a floor.
     floor = 1e-6 * abs(no - yes)

@@ -1,4 +1,4 @@
-"""Hold the simulation's gradient against finite differences, and the optimum formula against both."""
+"""Check the simulation's gradient by finite differences, and the optimum formula by both."""
 
 import dataclasses
 from typing import Any
@@ -21,6 +21,7 @@ _MOST_LOADS = 4  # whose derivatives are checked
 _FRICTION_FACTORS = (1.0, 0.5, 0.25)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class GradientCheck:
     """Three separate statements. Printing it gives their table.
@@ -64,21 +65,28 @@ class GradientCheck:
         verdict = {True: "PASS", False: "FAIL"}
         unit = "" if self.unit == "1" else f" (torques in {self.unit})"
         lines = [
-            f"a. The quasilinear efficiency is stationary at the formula's load: {verdict[self.formula_passed]}",
+            "a. The quasilinear efficiency is stationary at the formula's load: "
+            f"{verdict[self.formula_passed]}",
             f"     total load {self.formula_load:.6e}{unit}",
             f"     relative slope {self.formula_slope:.1e} (limit {FORMULA_TOLERANCE:.0e})",
-            f"b. The simulation's gradient agrees with finite differences: {verdict[self.gradient_passed]}",
+            "b. The simulation's gradient agrees with finite differences: "
+            f"{verdict[self.gradient_passed]}",
             f"     {'d efficiency by':<16}{'jax.grad':>16}{'differences':>16}",
             *(
                 f"     {name:<16}{exact:>16.7g}{rough:>16.7g}"
-                for name, exact, rough in zip(self.parameters, self.gradient, self.differences, strict=True)
+                for name, exact, rough in zip(
+                    self.parameters, self.gradient, self.differences, strict=True
+                )
             ),
-            f"     largest gap {self.gradient_error:.1e} of the largest entry (limit {GRADIENT_TOLERANCE:.0e})",
+            f"     largest gap {self.gradient_error:.1e} of the largest entry (limit "
+            f"{GRADIENT_TOLERANCE:.0e})",
             "c. Where the simulation's gradient vanishes, compared with the formula:",
             f"     {'friction':<16}{'best total load':>16}{'offset':>16}",
             *(
                 f"     {friction:<16.4g}{load:>16.6e}{offset:>+16.3%}"
-                for friction, load, offset in zip(self.frictions, self.best_loads, self.offsets, strict=True)
+                for friction, load, offset in zip(
+                    self.frictions, self.best_loads, self.offsets, strict=True
+                )
             ),
         ]
         return "\n".join(lines)
@@ -101,10 +109,13 @@ def gradient_check(system: Any = System(), start: str | State = "drifting") -> G
     engines = len(system.loads)
     formula = float(theory.optimal_total_load(system.engine, engines))
     # Equal loads lock at any coupling above zero.
-    locked = _with(system, coupling=system.coupling if system.coupling > 0 else abs(formula) / engines)
+    locked = _with(
+        system, coupling=system.coupling if system.coupling > 0 else abs(formula) / engines
+    )
     if average(_shared(locked, formula), "locked").regime != Regime.LOCKED:
         raise InputError(
-            "the engines do not turn locked at the formula's load, so there is no optimum to check; "
+            "the engines do not turn locked at the formula's load, so there is no optimum to "
+            "check; "
             "raise delta_t or the coupling, or lower the friction"
         )
 
@@ -118,9 +129,13 @@ def gradient_check(system: Any = System(), start: str | State = "drifting") -> G
         for factor in _FRICTION_FACTORS
     ]
     formulas = np.array([theory.optimal_total_load(each.engine, engines) for each in lighter])
-    best = np.array([_best_total(each, guess) for each, guess in zip(lighter, formulas, strict=True)])
+    best = np.array(
+        [_best_total(each, guess) for each, guess in zip(lighter, formulas, strict=True)]
+    )
     totals = formula * np.linspace(0.96, 1.04, 17)
-    slopes = np.array([(theory_slope(total), _simulated_slope(locked, total)) for total in totals]).T
+    slopes = np.array(
+        [(theory_slope(total), _simulated_slope(locked, total)) for total in totals]
+    ).T
     return GradientCheck(
         formula_load=formula * units.torque,
         formula_slope=slope,
@@ -164,14 +179,18 @@ def _best_total(system: System, guess: float) -> float:
     for _ in range(12):
         if slopes[-1] == slopes[-2] or not np.isfinite(slopes[-1]):
             break
-        totals.append(totals[-1] - slopes[-1] * (totals[-1] - totals[-2]) / (slopes[-1] - slopes[-2]))
+        totals.append(
+            totals[-1] - slopes[-1] * (totals[-1] - totals[-2]) / (slopes[-1] - slopes[-2])
+        )
         if abs(totals[-1] / totals[-2] - 1) < 1e-7 and slopes[-1] != 0:
             return totals[-1]
         slopes.append(_simulated_slope(system, totals[-1]))
     return np.nan
 
 
-def _against_differences(system: System, start: Any, load: float) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+def _against_differences(
+    system: System, start: Any, load: float
+) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
     torques = np.append(system.coupling, system.loads)
     # At K = 0 the least coupling can lock the engines, and differences would straddle that jump.
     checked = range(0 if system.coupling else 1, 1 + min(len(system.loads), _MOST_LOADS))

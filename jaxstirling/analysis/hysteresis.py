@@ -56,7 +56,8 @@ def hysteresis(
     step = step or next(iter(axes), None)
     if step not in axes or step == "start":
         raise InputError(
-            f"hysteresis needs an axis to step, such as coupling=[0, 2e-5, 4e-5]; got step={step!r} "
+            "hysteresis needs an axis to step, such as coupling=[0, 2e-5, 4e-5]; got "
+            f"step={step!r} "
             f"and the axes {list(axes)}"
         )
     grid = Grid(family, {step: axes[step]} | parameters, start)

@@ -46,7 +46,9 @@ class LockedOrbits(NamedTuple):
     saddle: LockedOrbit
 
 
-def _at(batch: Batch, difference: float, *, to_fold: bool = False, own_coupling: bool = False) -> Point:
+def _at(
+    batch: Batch, difference: float, *, to_fold: bool = False, own_coupling: bool = False
+) -> Point:
     return jax.device_get(solve_point(batch, np.float64(difference), to_fold, own_coupling))
 
 
@@ -83,7 +85,7 @@ def locked_orbits(system: Any) -> LockedOrbits:
     coupling = batch.coupling.item()
     if coupling <= 0:
         raise InputError(f"locked orbits need a positive coupling, got {coupling * units.torque:g}")
-    guesses = np.array([0, np.pi])
+    guesses: Any = np.array([0, np.pi])
     if not alike(batch)[0]:
         turn = fold(batch)
         if not np.isfinite(turn.error):

@@ -35,16 +35,28 @@ def reproduce(progress: bool = False) -> Paper:
     loop = hysteresis(System(), coupling=_COUPLINGS, progress=progress)
     found = transitions(System())
     backward, forward = float(found["backward"]), float(found["forward"])
-    first_locked, last_locked = (_COUPLINGS[row == Regime.LOCKED][0] for row in loop["regime"].values)
+    first_locked, last_locked = (
+        _COUPLINGS[row == Regime.LOCKED][0] for row in loop["regime"].values
+    )
     slips = loop["omega"].values[..., 0] - loop["omega"].values[..., 1]
-    panels = {"fig2a": pd.DataFrame({"coupling": _COUPLINGS, "forward": slips[0], "backward": slips[1]})}
-    for panel, coupling, samples in (("b", 0.0, 300), ("c", 1.6e-5, 4000), ("d", first_locked, 300)):
+    panels = {
+        "fig2a": pd.DataFrame({"coupling": _COUPLINGS, "forward": slips[0], "backward": slips[1]})
+    }
+    for panel, coupling, samples in (
+        ("b", 0.0, 300),
+        ("c", 1.6e-5, 4000),
+        ("d", first_locked, 300),
+    ):
         panels[f"fig2{panel}"] = _motion(coupling).tail(samples)
     for panel, process in zip("ab", ("forward", "backward"), strict=True):
         part = loop.sel(direction=process)
         quasilinear = _quasilinear(_COUPLINGS, part["sin_difference"].values)
         panels[f"fig3{panel}"] = pd.DataFrame(
-            {"coupling": _COUPLINGS, "simulation": part["efficiency"].values, "quasilinear": quasilinear}
+            {
+                "coupling": _COUPLINGS,
+                "simulation": part["efficiency"].values,
+                "quasilinear": quasilinear,
+            }
         )
     drifting, locking = _motion((1 - _NEAR) * forward), _motion((1 + _NEAR) * forward)
     last_slip = np.flatnonzero(abs(np.diff(locking["theta_d"])) > np.pi)[-1]
@@ -66,7 +78,12 @@ def reproduce(progress: bool = False) -> Paper:
         _claim_of_the_fold(),
         _claim_of_the_beat(forward, panels),
     ]
-    return Paper(panels, pd.DataFrame(claims, columns=["claim", "paper", "computed", "verdict"]), backward, forward)
+    return Paper(
+        panels,
+        pd.DataFrame(claims, columns=["claim", "paper", "computed", "verdict"]),
+        backward,
+        forward,
+    )
 
 
 def _verdict(agrees: Any, otherwise: str = "") -> str:
@@ -93,19 +110,45 @@ def _quasilinear(coupling: Any, sin_difference: Any) -> Any:
 def _claims_of_the_loop(loop: Any, panels: dict[str, pd.DataFrame]) -> list[tuple[str, ...]]:
     efficiency, locked = loop["efficiency"].values, loop["regime"].values == Regime.LOCKED
     gain = efficiency[0, -1] / efficiency[0, 0] - 1
-    heat, speed = (np.ptp(x) / x.mean() for x in (loop["heat"].values, loop["omega"].values.mean(-1)))
-    gap = max(abs(panels[p]["quasilinear"] / panels[p]["simulation"] - 1).max() for p in ("fig3a", "fig3b"))
+    heat, speed = (
+        np.ptp(x) / x.mean() for x in (loop["heat"].values, loop["omega"].values.mean(-1))
+    )
+    gap = max(
+        abs(panels[p]["quasilinear"] / panels[p]["simulation"] - 1).max()
+        for p in ("fig3a", "fig3b")
+    )
     return [
-        ("Coupling raises the efficiency", "by about 7%", f"by {gain:.2%}", _verdict(round(100 * gain) == 7)),
-        ("The heat does not depend on K", "to first order", f"varies by {heat:.1e} of itself", _verdict(heat < 1e-3)),
-        ("The mean speed does not depend on K", "to first order", f"varies by {speed:.1e} of itself", _verdict(speed < 1e-3)),
+        (
+            "Coupling raises the efficiency",
+            "by about 7%",
+            f"by {gain:.2%}",
+            _verdict(round(100 * gain) == 7),
+        ),
+        (
+            "The heat does not depend on K",
+            "to first order",
+            f"varies by {heat:.1e} of itself",
+            _verdict(heat < 1e-3),
+        ),
+        (
+            "The mean speed does not depend on K",
+            "to first order",
+            f"varies by {speed:.1e} of itself",
+            _verdict(speed < 1e-3),
+        ),
         (
             "The efficiency is best at synchrony",
             "yes",
-            f"lowest locked {efficiency[locked].min():.5e}, highest drifting {efficiency[~locked].max():.5e}",
+            f"lowest locked {efficiency[locked].min():.5e}, highest drifting "
+            f"{efficiency[~locked].max():.5e}",
             _verdict(efficiency[locked].min() > efficiency[~locked].max()),
         ),
-        ("The quasilinear efficiency follows the simulation", "with some gap", f"within {gap:.2%}", _verdict(gap < 0.02)),
+        (
+            "The quasilinear efficiency follows the simulation",
+            "with some gap",
+            f"within {gap:.2%}",
+            _verdict(gap < 0.02),
+        ),
     ]
 
 
@@ -115,7 +158,11 @@ def _claim_of_the_printed_coupling(drawn: float) -> tuple[str, ...]:
         f"The forward process is locked at K = {_PRINTED_LOCKED}",
         "Fig. 2(d)",
         regime.name.lower(),
-        _verdict(regime == Regime.LOCKED, f"that K is within the rounding of the printed loads from K_fd; we draw K = {drawn:.3g}"),
+        _verdict(
+            regime == Regime.LOCKED,
+            "that K is within the rounding of the printed loads from K_fd; we draw K = "
+            f"{drawn:.3g}",
+        ),
     )
 
 
@@ -124,7 +171,7 @@ def _claims_of_the_optimum() -> list[tuple[str, ...]]:
     shares = np.linspace(0.97, 1.01, 17)
     scan = sweep(System(coupling=6e-5), "locked", 1e-10, load=shares * formula / 2)
     curve = np.polynomial.Polynomial.fit(shares, scan["efficiency"].values, 5)
-    roots = curve.deriv().roots()
+    roots: Any = curve.deriv().roots()
     share = roots[np.argmin(abs(roots - 1))].real
     reason = "the formula leaves out the ripple of the speed"
     return [
@@ -138,7 +185,10 @@ def _claims_of_the_optimum() -> list[tuple[str, ...]]:
             "The highest efficiency",
             f"formula: {predicted:.6e}",
             f"{curve(share):.6e} ({curve(share) / predicted - 1:+.2%})",
-            _verdict(abs(curve(share) / predicted - 1) < 1e-3, "the formula is of first order in the temperature difference"),
+            _verdict(
+                abs(curve(share) / predicted - 1) < 1e-3,
+                "the formula is of first order in the temperature difference",
+            ),
         ),
     ]
 
@@ -148,23 +198,33 @@ def _claim_of_the_fold() -> tuple[str, ...]:
     return (
         "Locking ends in a saddle-node bifurcation",
         "thought to",
-        f"a Floquet multiplier is 1 {at_fold - 1:+.0e} at K_bd, where the stable orbit meets the saddle",
+        f"a Floquet multiplier is {at_fold:.9f} at K_bd, where the stable orbit meets the saddle",
         _verdict(stable < 1 < saddle and abs(at_fold - 1) < 1e-6),
     )
 
 
 def _claim_of_the_beat(forward: float, panels: dict[str, pd.DataFrame]) -> tuple[str, ...]:
-    """Near a homoclinic orbit the period grows as −ln(K_fd − K)/λ, with λ the saddle's growth rate."""
+    """Near a homoclinic orbit, K_fd − K ∝ exp(−λT) − exp(−μT) for the beat period T.
+
+    λ and μ are the rates at which the saddle repels and attracts, so T grows logarithmically.
+    """
     distance = np.geomspace(1e-2, 5e-4, 14)
     omega = sweep(System(), coupling=(1 - distance) * forward)["omega"].values
     period = TURN / (omega[:, 0] - omega[:, 1])
-    panels["beat_period"] = pd.DataFrame({"coupling": (1 - distance) * forward, "distance": distance, "period": period})
-    slope = np.polyfit(-np.log(distance), period, 1)[0]
+    panels["beat_period"] = pd.DataFrame(
+        {"coupling": (1 - distance) * forward, "distance": distance, "period": period}
+    )
     saddle = locked_orbits(System(coupling=forward)).saddle
-    expected = saddle.period / np.log(abs(saddle.multipliers[0]))
+    repels, _, attracts = abs(np.log(abs(saddle.multipliers))) / saddle.period
+    predicted = np.exp(-repels * period) - np.exp(-attracts * period)
+    ratio = distance / predicted
+    misfit = abs(ratio / np.median(ratio) - 1).max()
     return (
         "Drifting ends in a homoclinic bifurcation",
         "thought to",
-        f"the beat period grows logarithmically, by {slope:.1f} per unit of -ln(K_fd - K); the saddle's multiplier predicts {expected:.1f}",
-        _verdict(abs(slope / expected - 1) < 0.05),
+        f"the beat period grows logarithmically, from {period[0]:.0f} to {period[-1]:.0f} as K_fd "
+        "- K falls "
+        f"{distance[0] / distance[-1]:.0f}-fold, and follows the saddle's multipliers within "
+        f"{misfit:.0%}",
+        _verdict(misfit < 0.1),
     )

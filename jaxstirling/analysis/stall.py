@@ -39,7 +39,9 @@ def stall_point(system: Any, parameter: str = "load") -> Threshold:
     7.01257e-05
     """
     settings = checked_settings(1e-7)
-    family = family_of(System([0.0], engine=system) if isinstance(system, AbstractEngine) else system)
+    family = family_of(
+        System([0.0], engine=system) if isinstance(system, AbstractEngine) else system
+    )
     one_of("parameter", parameter, ("load", "delta_t"))
     if family.engines != 1:
         raise InputError(f"stall_point is for one engine, got {family.engines} loads")
@@ -61,10 +63,16 @@ def stall_point(system: Any, parameter: str = "load") -> Threshold:
         ladder = sign * temperature * np.append(np.geomspace(0.9, 1e-7, 31), 0)
     place = first_no(turns, np.zeros(1, int), ladder[None])[0]
     if place == 0:
-        condition = "even with no load; raise delta_t" if parameter == "load" else "at any delta_t; lower its load"
+        condition = (
+            "even with no load; raise delta_t"
+            if parameter == "load"
+            else "at any delta_t; lower its load"
+        )
         raise InputError(f"the engine cannot turn {condition}")
     if place == len(ladder):
         raise InputError(f"the engine turns at every {parameter} tried, up to {ladder[-1]:g}")
-    ends = np.concatenate(narrow(turns, ladder[place - 1 : place], ladder[place : place + 1], _WIDTH))
+    ends = np.concatenate(
+        narrow(turns, ladder[place - 1 : place], ladder[place : place + 1], _WIDTH)
+    )
     margin = _WIDTH * abs(ends).max()  # for the error of time stepping
     return Threshold(float(ends.mean()), float(ends.min() - margin), float(ends.max() + margin))

@@ -1,6 +1,7 @@
 """The couplings at which locking and drifting end."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -78,7 +79,9 @@ def transitions(system: Any, **parameters: Any) -> "xr.Dataset":
 
     estimates = jax.device_get(jax.jit(pendulum_estimates)(batch))
     trials = _Trials(batch, free["omega"], settings)
-    forward, lower, upper, ends_stalled = _end_of_drifting(trials, turning & ~same, backward, estimates[1])
+    forward, lower, upper, ends_stalled = _end_of_drifting(
+        trials, turning & ~same, backward, estimates[1]
+    )
     forward[same & turning] = lower[same & turning] = upper[same & turning] = 0
     status = np.select(
         [
@@ -101,7 +104,10 @@ def transitions(system: Any, **parameters: Any) -> "xr.Dataset":
         "backward_estimate": (estimates[0], "K_bd of the driven pendulum"),
         "forward_estimate": (estimates[1], "K_fd of the driven pendulum"),
     }
-    found = {name: ((x * units.torque).reshape(grid.shape), about, "torque") for name, (x, about) in couplings.items()}
+    found = {
+        name: ((x * units.torque).reshape(grid.shape), about, "torque")
+        for name, (x, about) in couplings.items()
+    }
     found["status"] = (status.reshape(grid.shape).astype(object), "kind of transition", "")
     return dataset.assemble(
         "transitions",
@@ -134,8 +140,8 @@ class _Trials:
         slipping = np.ptp(columns["omega"], axis=0) > 0.02 * self.slip[members]
         return columns | {"drifts": (columns["regime"] == Regime.DRIFTING) & slipping}
 
-    def drifts(self, members: np.ndarray, couplings: np.ndarray) -> np.ndarray:
-        return self.run(members, couplings)["drifts"]
+    def drifts(self, members: np.ndarray, couplings: np.ndarray, max_steps: int = 0) -> np.ndarray:
+        return self.run(members, couplings, max_steps)["drifts"]
 
 
 def _end_of_drifting(
@@ -152,11 +158,18 @@ def _end_of_drifting(
     # A pair that does not drift just above K_bd has no hysteresis, unless it stalled before.
     coincide = overdamped | ((lower == 0) & np.isfinite(backward) & ~stalls)
     lower, upper = narrow(trials.drifts, np.where(coincide, np.nan, lower), upper, _WIDTH)
-    value = (lower + upper) / 2
-    if len(found := np.flatnonzero(np.isfinite(value))):
-        value[found], lower[found], upper[found] = _through_chaos(trials, found, lower[found], upper[found])
+    last = lower.copy()
+    if len(found := np.flatnonzero(np.isfinite(lower + upper))):
+        lower[found], last[found], upper[found] = _through_chaos(
+            trials, found, lower[found], upper[found]
+        )
+        last, upper = narrow(
+            functools.partial(trials.drifts, max_steps=_LONG_RUN), last, upper, 3 * _WIDTH
+        )
         stalls[found] = trials.run(found, upper[found], _LONG_RUN)["regime"] == Regime.STALLED
-    bracket = np.where(coincide, np.outer([1, 1, _JUST_ABOVE], backward), [value, lower, upper])
+    bracket = np.where(
+        coincide, np.outer([1, 1, _JUST_ABOVE], backward), [(last + upper) / 2, lower, upper]
+    )
     return bracket[0], bracket[1], bracket[2], stalls
 
 
@@ -168,11 +181,16 @@ def _ladder(
     bottom = np.where(np.isnan(backward), 1e-2 * estimate, _JUST_ABOVE * backward)
     for height in (2, 50):
         if len(members):
-            rungs = np.geomspace(bottom[members], height * np.maximum(estimate, bottom)[members], 16, axis=1)
+            rungs = np.geomspace(
+                bottom[members], height * np.maximum(estimate, bottom)[members], 16, axis=1
+            )
             place, rows = first_no(trials.drifts, members, rungs), np.arange(len(members))
             ended = place < rungs.shape[1]
             rungs = np.pad(rungs, ((0, 0), (1, 1)))
-            lower[members[ended]], upper[members[ended]] = rungs[rows, place][ended], rungs[rows, place + 1][ended]
+            lower[members[ended]], upper[members[ended]] = (
+                rungs[rows, place][ended],
+                rungs[rows, place + 1][ended],
+            )
             members = members[~ended]
     return lower, upper
 
@@ -183,16 +201,18 @@ def _through_chaos(
     """Look below a bracket with much longer runs.
 
     The turning of the cranks shakes the separatrix. So close to K_fd drifting is chaotic, and
-    just above it a pair can slip thousands of times before it locks. The upper bound is the
-    lowest coupling seen to lock, and the lower bound the highest below it whose drifting is regular.
+    just above it a pair can slip thousands of times before it locks. Returns the highest
+    coupling whose drifting is regular, the last that drifts at all, and the first that does not.
     """
     below = np.geomspace(0.3, _WIDTH, max(32 // len(members), 10))
     couplings = np.column_stack([0 * lower, np.outer(upper, 1 - below), lower, upper])
     couplings.sort(axis=1)
     inner = couplings[:, 1:-1]
     columns = trials.run(np.repeat(members, inner.shape[1]), inner.ravel(), _LONG_RUN)
-    ends = {"pad_width": ((0, 0), (1, 1)), "constant_values": (True, False)}
-    drifts, regular = (np.pad(columns[name].reshape(inner.shape), **ends) for name in ("drifts", "converged"))  # type: ignore[call-overload]
+    ends: Any = {"pad_width": ((0, 0), (1, 1)), "constant_values": (True, False)}
+    drifts, regular = (
+        np.pad(columns[name].reshape(inner.shape), **ends) for name in ("drifts", "converged")
+    )
     first, rows = drifts.argmin(1), np.arange(len(members))
     safe = np.where(regular & (np.arange(couplings.shape[1]) < first[:, None]), couplings, 0).max(1)
-    return (couplings[rows, first - 1] + couplings[rows, first]) / 2, safe, couplings[rows, first]
+    return safe, couplings[rows, first - 1], couplings[rows, first]

@@ -1,5 +1,8 @@
 """The `jaxstirling` command."""
 
+import gc
+import sys
+
 import click
 
 from .._version import __version__
@@ -13,7 +16,19 @@ from .sweep import sweep
 
 
 @click.group(
-    commands=[sweep, simulate, plot, optimize, gradcheck, hysteresis, transitions, basins, stall, paper, fit],
+    commands=[
+        sweep,
+        simulate,
+        plot,
+        optimize,
+        gradcheck,
+        hysteresis,
+        transitions,
+        basins,
+        stall,
+        paper,
+        fit,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__)
@@ -27,3 +42,17 @@ def main() -> None:
     Summaries go to standard output, and progress and warnings to standard error. Bad input
     exits with status 2.
     """
+
+
+def run() -> None:
+    """Run the command in a process of its own, which can afford two shortcuts to a quick start."""
+    # The imported modules stay for good, so the collector need never look through them.
+    gc.freeze()
+    gc.set_threshold(100_000)
+    # xarray spends half a second importing Dask wherever it finds it.
+    if not any(argument.startswith("--scheduler") for argument in sys.argv):
+        sys.modules.update(dask=None, distributed=None)  # type: ignore[call-overload]
+    try:
+        main(prog_name="jaxstirling")
+    finally:
+        gc.freeze()

@@ -21,7 +21,9 @@ _MOST_ROWS = 20
 
 @computing_command
 @system_options()
-@click.option("--step", metavar="NAME", help="The axis to step along.  [default: the first one given]")
+@click.option(
+    "--step", metavar="NAME", help="The axis to step along.  [default: the first one given]"
+)
 @start_option
 @accuracy_options
 @output_options
@@ -65,7 +67,10 @@ def hysteresis(
     lines.insert(0, f"{axis.size} steps of {axis.name} in each direction")
     for change in (facts["changes"] or [])[:_MOST_ROWS]:
         before, after = (quantity(change[name], unit_of(axis)) for name in ("last", "first"))
-        lines.append(f"  {change['direction']}: last {change['from']} at {before}, first {change['to']} at {after}")
+        lines.append(
+            f"  {change['direction']}: last {change['from']} at {before}, first {change['to']} at "
+            f"{after}"
+        )
     outputs.report(as_json, facts, lines)
 
 
@@ -73,10 +78,19 @@ def _changes(result: Any) -> list[dict[str, Any]]:
     """Where the regime changes, in the order of the process."""
     changes = []
     for direction, order in (("forward", 1), ("backward", -1)):
-        regime, axis = result["regime"].sel(direction=direction).values[::order], result[result.attrs["step"]].values[::order]
+        regime, axis = (
+            result["regime"].sel(direction=direction).values[::order],
+            result[result.attrs["step"]].values[::order],
+        )
         names = [Regime(kind).name.lower() for kind in regime]
         changes += [
-            {"direction": direction, "from": names[i], "last": axis[i], "to": names[i + 1], "first": axis[i + 1]}
+            {
+                "direction": direction,
+                "from": names[i],
+                "last": axis[i],
+                "to": names[i + 1],
+                "first": axis[i + 1],
+            }
             for i in np.flatnonzero(np.diff(regime))
         ]
     return changes
@@ -90,7 +104,10 @@ def _members(result: Any, names: list[str], axes: list[str]) -> list[dict[str, A
 
 
 def _table(members: list[dict[str, Any]], names: list[str]) -> list[str]:
-    rows = [[x if isinstance(x := member[name], str) else f"{x:.7g}" for name in names] for member in members]
+    rows = [
+        [x if isinstance(x := member[name], str) else f"{x:.7g}" for name in names]
+        for member in members
+    ]
     lines = ["".join(f"{cell:>15}" for cell in row) for row in (names, *rows[:_MOST_ROWS])]
     return lines + [f"  and {len(rows) - _MOST_ROWS} more rows"] * (len(rows) > _MOST_ROWS)
 
@@ -112,8 +129,10 @@ def transitions(output: str | None, picture: str | None, as_json: bool, **option
     outputs.require_axes(described.axes, 1, 1)
     result = find_transitions(described.system, **described.values)
     outputs.write(result)
-    members = _members(result, list(result.data_vars), axes)
-    lines = _table(members, [*axes, "backward", "forward", "forward_lower", "forward_upper", "status"])
+    members = _members(result, [str(name) for name in result.data_vars], axes)
+    lines = _table(
+        members, [*axes, "backward", "forward", "forward_lower", "forward_upper", "status"]
+    )
     if result.attrs["unit_system"] == "SI":
         lines.insert(0, "Couplings and loads are in N m.")
     outputs.report(as_json, {"transitions": members} if axes else members[0], lines)
@@ -121,8 +140,13 @@ def transitions(output: str | None, picture: str | None, as_json: bool, **option
 
 @computing_command
 @system_options()
-@axis_option("phase-difference", help="Starting theta1 - theta2.  [default: 48 values round the circle]")
-@axis_option("speed-difference", help="Starting omega1 - omega2.  [default: 48 values that span both motions]")
+@axis_option(
+    "phase-difference", help="Starting theta1 - theta2.  [default: 48 values round the circle]"
+)
+@axis_option(
+    "speed-difference",
+    help="Starting omega1 - omega2.  [default: 48 values that span both motions]",
+)
 @accuracy_options
 @output_options
 def basins(
@@ -174,14 +198,20 @@ def stall(as_json: bool, **options: Any) -> None:
     if family.defaults["delta_t"] is not None:
         facts["load"] = stall_point(system, "load")
         at = quantity(family.defaults["delta_t"], family.unit_of("delta_t"))
-        lines.append(f"At delta_t {at}, the engine stops beyond a load of {quantity(facts['load'].value, family.unit_of('load'))}")
+        lines.append(
+            f"At delta_t {at}, the engine stops beyond a load of "
+            f"{quantity(facts['load'].value, family.unit_of('load'))}"
+        )
     for name, sign in (("bottom", 1), ("top", -1)):
         # The load always opposes the turning.
         load = sign * abs(family.defaults["load"][0])
-        mirrored = describe(options | {"delta_t": sign * 0.1, "load1": load}, usual_engines=1).single()
+        mirrored = describe(
+            options | {"delta_t": sign * 0.1, "load1": load}, usual_engines=1
+        ).single()
         facts[f"delta_t_{name}_hot"] = found = stall_point(mirrored, "delta_t")
         lines.append(
-            f"With the {name} plate hot and a load of {quantity(load + 0.0, family.unit_of('load'))}, "
+            f"With the {name} plate hot and a load of "
+            f"{quantity(load + 0.0, family.unit_of('load'))}, "
             f"it stops at delta_t {quantity(found.value, family.unit_of('delta_t'))}"
         )
     report(as_json, {name: threshold._asdict() for name, threshold in facts.items()}, lines)

@@ -27,7 +27,9 @@ class Command(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         known = {flag for parameter in self.params for flag in parameter.opts}
         for argument in args if "--load1" in known else ():
-            numbered = re.match(rf"--((?:{'|'.join(PER_ENGINE)})\d+)(=|$)", argument.replace("_", "-"))
+            numbered = re.match(
+                rf"--((?:{'|'.join(PER_ENGINE)})\d+)(=|$)", argument.replace("_", "-")
+            )
             if numbered and f"--{numbered[1]}" not in known:
                 known.add(f"--{numbered[1]}")
                 axis_option(numbered[1], hidden=True)(self)
@@ -77,7 +79,11 @@ def _use_cache() -> None:
 def computing_command(function: Callable[..., None]) -> click.Command:
     """Make a command that computes, with the options that all of those have."""
     command = click.command(cls=Command)(function)
-    click.option("--device", metavar="NAME", help="Run on cpu, gpu, gpu:1, ...  [default: what JAX finds]")(command)
-    click.option("--no-cache", is_flag=True, help="Do not use or keep compiled code on disk.")(command)
+    click.option(
+        "--device", metavar="NAME", help="Run on cpu, gpu, gpu:1, ...  [default: what JAX finds]"
+    )(command)
+    click.option("--no-cache", is_flag=True, help="Do not use or keep compiled code on disk.")(
+        command
+    )
     click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")(command)
     return command

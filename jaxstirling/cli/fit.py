@@ -20,19 +20,33 @@ from .systems import dialect_options, rig_options
     "--rig",
     required=True,
     metavar="FILE",
-    help="The engine, with the starting values. Each key can be overridden by an option, such as --friction.",
+    help=(
+        "The engine, with the starting values. Each key can be overridden by an option, such as "
+        "--friction."
+    ),
 )
-@click.option("--parameters", metavar="NAMES", help="What to fit, as a,b.  [default: swing,lag or conductance,friction]")
+@click.option(
+    "--parameters",
+    metavar="NAMES",
+    help="What to fit, as a,b.  [default: swing,lag, or friction]",
+)
 @click.option("--weighted", is_flag=True, help="Weight each point by its standard deviation.")
 @click.option("--speed-unit", metavar="UNIT", help="Hz, rpm or rad/s, if the header does not say.")
 @click.option("--delta-t-column", metavar="HEADER", help="The column of temperature differences.")
 @click.option("--speed-column", metavar="HEADER", help="The column of speeds.")
-@click.option("--sd-column", metavar="HEADER", help="The column of the speeds' standard deviations.")
+@click.option(
+    "--sd-column", metavar="HEADER", help="The column of the speeds' standard deviations."
+)
 @click.option("--load-column", metavar="HEADER", help="The column of load torques.")
 @dialect_options
 @rig_options("NUMBER", "friction", "conductance")
 @click.option("-o", "--output", metavar="FILE", help="The fitted rig.  [default: RIG-fitted.toml]")
-@click.option("--plot", "picture", metavar="FILE", help="The picture.  [default: the fitted rig's name, as .png]")
+@click.option(
+    "--plot",
+    "picture",
+    metavar="FILE",
+    help="The picture.  [default: the fitted rig's name, as .png]",
+)
 def fit(
     file: str,
     rig: str,
@@ -50,17 +64,30 @@ def fit(
     \b
       jaxstirling fit speeds.csv --rig rig.toml --speed-unit Hz
     """
-    columns = {name: header for name in ("delta_t", "speed", "sd", "load") if (header := options.pop(f"{name}_column"))}
+    columns = {
+        name: header
+        for name in ("delta_t", "speed", "sd", "load")
+        if (header := options.pop(f"{name}_column"))
+    }
     reading = {name: options.pop(name) for name in ("speed_unit", "encoding", "decimal")}
     engine = load_rig(rig, **{name: value for name, value in options.items() if value is not None})
     measurements = load_measurements(file, columns=columns, **reading)
     output = output or f"{Path(rig).stem}-fitted.toml"
-    outputs = Outputs(output, picture or str(Path(output).with_suffix(".png")), [file, rig], (".toml",))
+    outputs = Outputs(
+        output, picture or str(Path(output).with_suffix(".png")), [file, rig], (".toml",)
+    )
     names = parameters and [name.strip().replace("-", "_") for name in parameters.split(",")]
     found = fit_rig(engine, measurements, names, weighted=weighted)
 
-    save_rig(found.rig, output, "\n".join([repr(found), *(f"Caution: {note}" for note in found.warnings)]))
+    save_rig(
+        found.rig,
+        output,
+        "\n".join([repr(found), *(f"Caution: {note}" for note in found.warnings)]),
+    )
     save_picture(plotting().result(found), outputs.paths[1])
-    facts = {name: getattr(found, name) for name in ("values", "uncertainties", "correlation", "converged", "warnings")}
+    facts = {
+        name: getattr(found, name)
+        for name in ("values", "uncertainties", "correlation", "converged", "warnings")
+    }
     facts |= {"points": len(found.speed), "rms": found.rms, "rms_hz": found.rms / (2 * np.pi)}
     outputs.report(as_json, facts, [repr(found)])

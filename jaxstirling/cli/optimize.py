@@ -31,12 +31,33 @@ _ENDINGS = {
 
 @computing_command
 @system_options("NUMBER")
-@click.option("--objective", type=click.Choice(theory.OBJECTIVES), help="[default: efficiency; power in the lag model]")
-@click.option("--bounds", metavar="LOW:HIGH", help="Limits on every load; either may be left out.  [default: 0:]")
-@click.option("--fix", multiple=True, metavar="NAME", help="Keep this load, such as load1, as given. May be repeated.")
+@click.option(
+    "--objective",
+    type=click.Choice(theory.OBJECTIVES),
+    help="[default: efficiency; power in the lag model]",
+)
+@click.option(
+    "--bounds",
+    metavar="LOW:HIGH",
+    help="Limits on every load; either may be left out.  [default: 0:]",
+)
+@click.option(
+    "--fix",
+    multiple=True,
+    metavar="NAME",
+    help="Keep this load, such as load1, as given. May be repeated.",
+)
 @click.option("--difference", type=float, help="Keep load2 - load1 at this value.")
-@click.option("--starts", type=click.IntRange(1, 100_000), default=1, metavar="N", help="Also start from N - 1 scattered loads.")
-@click.option("--max-iterations", default=200, show_default=True, help="For each of the search's two stages.")
+@click.option(
+    "--starts",
+    type=click.IntRange(1, 100_000),
+    default=1,
+    metavar="N",
+    help="Also start from N - 1 scattered loads.",
+)
+@click.option(
+    "--max-iterations", default=200, show_default=True, help="For each of the search's two stages."
+)
 @start_option
 @accuracy_options
 @output_options
@@ -68,7 +89,10 @@ def optimize(
     system, outputs = described.single(), Outputs(output, picture, described.files)
     family, lag_note = family_of(system), []
     if objective is None and family.model == "lag":
-        objective, lag_note = "power", ["The lag model has no efficiency, so the power is optimised."]
+        objective, lag_note = (
+            "power",
+            ["The lag model has no efficiency, so the power is optimised."],
+        )
     guesses = _scattered(family, starts, fix)
     if np.ndim(couplings):
         guesses, couplings = np.tile(guesses, (len(couplings), 1)), np.repeat(couplings, starts)
@@ -99,7 +123,9 @@ def optimize(
 
 def _bounds(text: str | None) -> Any:
     try:
-        lower, upper = (float(end) if end else None for end in (text or ":").replace(",", ":").split(":"))
+        lower, upper = (
+            float(end) if end else None for end in (text or ":").replace(",", ":").split(":")
+        )
     except ValueError:
         raise InputError(f"--bounds must be LOW:HIGH, such as 0:5e-5, got {text!r}") from None
     return None if text is None else (lower, upper)
@@ -119,30 +145,47 @@ def _history(found: Optimum, family: Family, rtol: float) -> Any:
     dimension = "power" if found.objective == "power" else ""
     steps = {found.objective: (found.history["value"], found.objective, dimension)}
     loads = {"load": (found.history["loads"], "load", "torque")}
-    per_run = {"coupling": (found.coupling, "coupling", "torque"), "stopped": (found.stopped.astype(object), "why the run ended", "")}
+    per_run = {
+        "coupling": (found.coupling, "coupling", "torque"),
+        "stopped": (found.stopped.astype(object), "why the run ended", ""),
+    }
     variables = dataset.described_variables(loads, ("iteration", "run", "engine"), family)
     variables |= dataset.described_variables(steps, ("iteration", "run"), family)
     variables |= dataset.described_variables(per_run, ("run",), family)
-    coords = {name: (name, np.arange(size)) for name, size in zip(("iteration", "run"), found.history.shape, strict=True)}
+    coords = {
+        name: (name, np.arange(size))
+        for name, size in zip(("iteration", "run"), found.history.shape, strict=True)
+    }
     coords |= dataset.coordinates(Grid(family, {}, "drifting"), without=("coupling", "load"))
-    return dataset.assemble("optimization", variables, coords, family, {"start": found.start, "rtol": rtol})
+    return dataset.assemble(
+        "optimization", variables, coords, family, {"start": found.start, "rtol": rtol}
+    )
 
 
-def _lines(found: Optimum, family: Family, best: dict[str, Any], runs: list[dict[str, Any]]) -> list[str]:
+def _lines(
+    found: Optimum, family: Family, best: dict[str, Any], runs: list[dict[str, Any]]
+) -> list[str]:
     torque, unit = family.unit_of("load"), "W" if family.si and found.objective == "power" else None
     branch = "" if family.engines == 1 else f" on the {best['regime']} branch"
     lines = [
         f"Stopped{branch} {_ENDINGS[best['stopped']]}, after {len(found.history) - 1} iterations",
         f"  loads: {quantity(best['loads'], torque)}",
         f"  {'':<12}{'total load':>18}{found.objective:>18}",
-        f"  {'simulation':<12}{quantity(best['total_load'], torque):>18}{quantity(best['value'], unit):>18}",
     ]
-    if np.isfinite(found.formula_value):
-        lines.append(f"  {'formula':<12}{quantity(found.formula_total_load, torque):>18}{quantity(found.formula_value, unit):>18}")
+    for source, total, value in (
+        ("simulation", best["total_load"], best["value"]),
+        ("formula", found.formula_total_load, found.formula_value),
+    ):
+        if np.isfinite(value):
+            lines.append(f"  {source:<12}{quantity(total, torque):>18}{quantity(value, unit):>18}")
     if len(runs) > 1:
-        lines.append(f"All runs:\n  {'coupling':>12}{'total load':>18}{found.objective:>18}  branch    stopped at")
+        lines.append(
+            f"All runs:\n  {'coupling':>12}{'total load':>18}{found.objective:>18}  branch    "
+            "stopped at"
+        )
         lines += [
-            f"  {run['coupling']:>12.4g}{run['total_load']:>18.6g}{run['value']:>18.6g}  {run['regime']:<10}{run['stopped']}"
+            f"  {run['coupling']:>12.4g}{run['total_load']:>18.6g}{run['value']:>18.6g}  "
+            f"{run['regime']:<10}{run['stopped']}"
             for run in runs
         ]
     return lines

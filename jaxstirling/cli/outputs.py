@@ -17,8 +17,13 @@ from ..model.checks import InputError
 from ..solve.verdict import Regime
 from .systems import stacked
 
-plot_option = click.option("--plot", "picture", metavar="FILE", help="Draw a picture: .png, .pdf or .svg.")
-output_options = stacked(click.option("-o", "--output", metavar="FILE", help="Save the result: .nc or .csv."), plot_option)
+plot_option = click.option(
+    "--plot", "picture", metavar="FILE", help="Draw a picture: .png, .pdf or .svg."
+)
+output_options = stacked(
+    click.option("-o", "--output", metavar="FILE", help="Save the result: .nc or .csv."),
+    plot_option,
+)
 quiet_option = click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
 
 
@@ -26,7 +31,11 @@ class Outputs:
     """Checks the paths before any computing, and writes to them after."""
 
     def __init__(
-        self, data: str | None, picture: str | None, inputs: Iterable[str] = (), suffixes: tuple[str, ...] = DATA_SUFFIXES
+        self,
+        data: str | None,
+        picture: str | None,
+        inputs: Iterable[str] = (),
+        suffixes: tuple[str, ...] = DATA_SUFFIXES,
     ) -> None:
         self.data = None if data is None else writable(data, suffixes)
         self.picture = None if picture is None else writable(picture, PICTURE_SUFFIXES)
@@ -41,17 +50,25 @@ class Outputs:
         names = [name for name, axis in axes.items() if len(axis) > 1]
         if self.picture and not least <= len(names) <= most:
             wanted = f"{least} to {most} axes" if least < most else f"{least} axis"
-            raise InputError(f"--plot needs {wanted} with more than one value, got {len(names)}: {names}")
+            raise InputError(
+                f"--plot needs {wanted} with more than one value, got {len(names)}: {names}"
+            )
 
     def write(self, result: Any, drawn: Any = None, variable: str | None = None) -> None:
         if self.data:
             save(result, self.data)
         if self.picture:
-            save_picture(plotting().result(result if drawn is None else drawn, variable), self.picture)
+            save_picture(
+                plotting().result(result if drawn is None else drawn, variable), self.picture
+            )
 
     def report(self, as_json: bool, facts: dict[str, Any], lines: list[str]) -> None:
         written = [str(path) for path in self.paths]
-        report(as_json, facts | {"files": written}, lines + [f"Wrote {' and '.join(written)}"] * bool(written))
+        report(
+            as_json,
+            facts | {"files": written},
+            lines + [f"Wrote {' and '.join(written)}"] * bool(written),
+        )
 
 
 def plotting() -> Any:
@@ -99,12 +116,24 @@ def census(result: Any) -> tuple[dict[str, Any], list[str]]:
     regime = result["regime"].values
     counts = {kind.name.lower(): int((regime == kind).sum()) for kind in Regime}
     doubtful = ~result["converged"].values & (regime != Regime.FAILED)
-    facts = {"members": regime.size, **counts, "unconverged": int(doubtful.sum()), "rtol": result.attrs["rtol"]}
+    facts = {
+        "members": regime.size,
+        **counts,
+        "unconverged": int(doubtful.sum()),
+        "rtol": result.attrs["rtol"],
+    }
     names = {"locked": "turning"} if result.attrs["engines"] == 1 else {}
-    listed = ", ".join(f"{count:,} {names.get(name, name)}" for name, count in counts.items() if count or name == "failed")
+    listed = ", ".join(
+        f"{count:,} {names.get(name, name)}"
+        for name, count in counts.items()
+        if count or name == "failed"
+    )
     lines = [f"  {listed}, {doubtful.sum():,} unconverged at rtol {facts['rtol']:g}"]
     if doubtful.any():
-        worst, steps = result["error"].values[doubtful].max(), result["steps"].values[doubtful].max()
+        worst, steps = (
+            result["error"].values[doubtful].max(),
+            result["steps"].values[doubtful].max(),
+        )
         lines.append(
             f"  Unconverged members keep their estimate and their error (at most {worst:.1g}). Try "
             f"--max-steps {10 * steps:.0e} or a looser --rtol; chaotic motion never converges."
@@ -114,7 +143,10 @@ def census(result: Any) -> tuple[dict[str, Any], list[str]]:
             "  Failed members left the model's range and hold NaN. Check the size of their loads: "
             "an engine drives about 8e-5 at the default values."
             if result.attrs["unit_system"] != "SI"
-            else "  Failed members left the model's range and hold NaN. Check the size and unit of their loads."
+            else (
+                "  Failed members left the model's range and hold NaN. Check the size and unit "
+                "of their loads."
+            )
         )
     if "comment" in result.attrs:
         lines.append(f"  {result.attrs['comment']}")

@@ -13,7 +13,9 @@ from .outputs import plotting, quiet_option, report, save_picture
 
 
 @computing_command
-@click.option("-o", "--output", required=True, metavar="FOLDER", help="Where the figures and tables go.")
+@click.option(
+    "-o", "--output", required=True, metavar="FOLDER", help="Where the figures and tables go."
+)
 @quiet_option
 def paper(output: str, quiet: bool, as_json: bool) -> None:
     """Reproduce the figures of Yin, Kori and Izumida (2023), and test its claims.
@@ -31,7 +33,10 @@ def paper(output: str, quiet: bool, as_json: bool) -> None:
     from ..plot.paper import figures
 
     found = reproduce(progress=not quiet)
-    texts = {f"{name}.csv": table.to_csv(index=False) for name, table in (found.panels | {"claims": found.claims}).items()}
+    texts = {
+        f"{name}.csv": table.to_csv(index=False)
+        for name, table in (found.panels | {"claims": found.claims}).items()
+    }
     rows = [list(found.claims.columns), ["---"] * 4, *found.claims.values.tolist()]
     texts["claims.md"] = "".join(f"| {' | '.join(row)} |\n" for row in rows)
     for name, text in texts.items():
@@ -45,7 +50,13 @@ def paper(output: str, quiet: bool, as_json: bool) -> None:
     for claim in claims:
         lines.append(claim["claim"])
         lines += [
-            textwrap.fill(claim[name], 100, initial_indent=f"  {name:<10}", subsequent_indent=" " * 12)
+            textwrap.fill(
+                claim[name], 100, initial_indent=f"  {name:<10}", subsequent_indent=" " * 12
+            )
             for name in ("paper", "computed", "verdict")
         ]
-    report(as_json, {"claims": claims, "folder": output}, [*lines, f"Wrote the figures, their data and this table to {folder}"])
+    report(
+        as_json,
+        {"claims": claims, "folder": output},
+        [*lines, f"Wrote the figures, their data and this table to {folder}"],
+    )

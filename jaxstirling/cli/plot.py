@@ -11,8 +11,19 @@ from .outputs import Outputs
 
 @click.command(cls=Command)
 @click.argument("file")
-@click.option("-o", "--output", "--plot", "picture", metavar="FILE", help="The picture: .png, .pdf or .svg.  [default: FILE as .png]")
-@click.option("--variable", metavar="NAME", help="What to show, such as power or omega2.  [default: efficiency]")
+@click.option(
+    "-o",
+    "--output",
+    "--plot",
+    "picture",
+    metavar="FILE",
+    help="The picture: .png, .pdf or .svg.  [default: FILE as .png]",
+)
+@click.option(
+    "--variable",
+    metavar="NAME",
+    help="What to show, such as power or omega2.  [default: efficiency]",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
 def plot(file: str, picture: str | None, variable: str | None, as_json: bool) -> None:
     """Draw a saved result.

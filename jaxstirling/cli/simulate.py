@@ -18,8 +18,16 @@ from .systems import describe, start_option, system_options
 @computing_command
 @system_options("NUMBER")
 @start_option
-@click.option("--duration", type=float, help="How long to run.  [default: 2000 time units, about 25 turns]")
-@click.option("--samples", type=click.IntRange(2), default=2001, metavar="N", help="Equally spaced times to keep.  [default: 2001]")
+@click.option(
+    "--duration", type=float, help="How long to run.  [default: 2000 time units, about 25 turns]"
+)
+@click.option(
+    "--samples",
+    type=click.IntRange(2),
+    default=2001,
+    metavar="N",
+    help="Equally spaced times to keep.  [default: 2001]",
+)
 @click.option("--rtol", default=1e-11, show_default=True, help="Error allowed in one step.")
 @output_options
 def simulate(
@@ -48,9 +56,24 @@ def simulate(
     result = of_trajectory(motion, family, start=start, rtol=rtol, solver="Dopri8")
     outputs.write(result)
 
-    last = result.dropna("time", subset=["omega"]).isel(time=-1) if np.isfinite(result["omega"]).any() else result.isel(time=0)
+    last = (
+        result.dropna("time", subset=["omega"]).isel(time=-1)
+        if np.isfinite(result["omega"]).any()
+        else result.isel(time=0)
+    )
     if not motion.success:
-        warn("the motion left the model's range or used up its steps, and later samples are NaN; check the loads")
-    facts = {"success": bool(motion.success), "samples": samples, "time": last["time"].item(), "omega": last["omega"].values}
-    line = f"At time {quantity(last['time'], unit_of(last['time']))} the speeds are {quantity(last['omega'], unit_of(last['omega']))}"
+        warn(
+            "the motion left the model's range or used up its steps, and later samples are NaN; "
+            "check the loads"
+        )
+    facts = {
+        "success": bool(motion.success),
+        "samples": samples,
+        "time": last["time"].item(),
+        "omega": last["omega"].values,
+    }
+    line = (
+        f"At time {quantity(last['time'], unit_of(last['time']))} the speeds are "
+        f"{quantity(last['omega'], unit_of(last['omega']))}"
+    )
     outputs.report(as_json, facts, [line])

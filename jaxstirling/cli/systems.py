@@ -33,7 +33,11 @@ _PARAMETERS = {
     "delta-t": "Bottom plate's temperature less the top plate's.  [default: 1/29.3]",
     "p-air": "Outside pressure.  [default: 1/V(pi/4)]",
 }
-_RIG_ONLY = [name.replace("_", "-") for name in UNITS if name.replace("_", "-") not in (*_PARAMETERS, "loads")]
+_RIG_ONLY = [
+    name.replace("_", "-")
+    for name in UNITS
+    if name.replace("_", "-") not in (*_PARAMETERS, "loads")
+]
 
 
 def parse_axis(text: str) -> Any:
@@ -43,9 +47,12 @@ def parse_axis(text: str) -> Any:
         return np.array([float(part) for part in text.split(",")]) if "," in text else float(text)
     first, last, count = (float(part) for part in text.split(":"))
     if not (count >= 1 and count.is_integer()):
-        raise InputError(f"the count must be a whole number from 1 up, got {count:g}; an axis cannot be empty")
+        raise InputError(
+            f"the count must be a whole number from 1 up, got {count:g}; an axis cannot be empty"
+        )
     require_room(int(count))
-    return np.linspace(*real_array("each end", [first, last]), int(count))
+    real_array("each end", [first, last])
+    return np.linspace(first, last, int(count))
 
 
 class _Axis(click.ParamType):
@@ -77,25 +84,51 @@ def stacked(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 dialect_options = stacked(
     click.option("--encoding", metavar="NAME", help="Code page of tables that are not Unicode."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark of tables that leave it open."),
+    click.option(
+        "--decimal",
+        type=click.Choice([".", ","]),
+        help="Decimal mark of tables that leave it open.",
+    ),
 )
 
 
 def rig_options(metavar: str, *shared: str) -> Callable[[Any], Any]:
-    return stacked(*(axis_option(name, metavar=metavar, hidden=True) for name in (*shared, *_RIG_ONLY)))
+    return stacked(
+        *(axis_option(name, metavar=metavar, hidden=True) for name in (*shared, *_RIG_ONLY))
+    )
 
 
 def system_options(metavar: str = "AXIS", without: tuple[str, ...] = ()) -> Callable[[Any], Any]:
     return stacked(
-        *(axis_option(name, metavar=metavar, help=text) for name, text in _PARAMETERS.items() if name not in without),
-        click.option("--engines", type=click.IntRange(1, _MOST_ENGINES), metavar="N", help="Number of engines.  [default: as many as loads, or 2]"),
-        click.option("--loads", metavar="LIST|FILE", help="One load per engine: a,b,c, first:last:count, or a table."),
-        click.option("--network", metavar="NAME|FILE", help=f"{', '.join(LAYOUTS)}, lattice:3x4, or an edge list.  [default: all-to-all]"),
+        *(
+            axis_option(name, metavar=metavar, help=text)
+            for name, text in _PARAMETERS.items()
+            if name not in without
+        ),
+        click.option(
+            "--engines",
+            type=click.IntRange(1, _MOST_ENGINES),
+            metavar="N",
+            help="Number of engines.  [default: as many as loads, or 2]",
+        ),
+        click.option(
+            "--loads",
+            metavar="LIST|FILE",
+            help="One load per engine: a,b,c, first:last:count, or a table.",
+        ),
+        click.option(
+            "--network",
+            metavar="NAME|FILE",
+            help=f"{', '.join(LAYOUTS)}, lattice:3x4, or an edge list.  [default: all-to-all]",
+        ),
         click.option(
             "--rig",
             metavar="FILE",
-            help="A TOML file of an engine in SI units. All values are then in SI, loads default to 0, "
-            "and each key of the file can be overridden by an option, such as --inertia.",
+            help=(
+                "A TOML file of an engine in SI units. All values are then in SI, loads default "
+                "to 0, "
+                "and each key of the file can be overridden by an option, such as --inertia."
+            ),
         ),
         rig_options(metavar),
         dialect_options,
@@ -114,7 +147,9 @@ class Described(NamedTuple):
     def single(self) -> Any:
         """The system, for a command that takes no axes."""
         for name in self.axes:
-            raise InputError(f"--{name.replace('_', '-')} takes one number in this command, not an axis")
+            raise InputError(
+                f"--{name.replace('_', '-')} takes one number in this command, not an axis"
+            )
         return self.system
 
 
@@ -122,27 +157,51 @@ def describe(options: dict[str, Any], usual_engines: int = 2) -> Described:
     """Build what `system_options` describe."""
     options = dict(options)
     dialect = Dialect(options.pop("encoding"), options.pop("decimal"))
-    engines, listed, network, path = (options.pop(name) for name in ("engines", "loads", "network", "rig"))
+    engines, listed, network, path = (
+        options.pop(name) for name in ("engines", "loads", "network", "rig")
+    )
     values = {name: value for name, value in options.items() if value is not None}
     singles = {name: value for name, value in values.items() if not np.ndim(value)}
-    rig = path and load_rig(path, **{name: value for name, value in singles.items() if name in UNITS})
+    rig = path and load_rig(
+        path, **{name: value for name, value in singles.items() if name in UNITS}
+    )
     for name in values if not rig else ():
         if name.replace("_", "-") in _RIG_ONLY:
-            raise InputError(f"--{name.replace('_', '-')} is a parameter of a rig; give --rig as well")
+            raise InputError(
+                f"--{name.replace('_', '-')} is a parameter of a rig; give --rig as well"
+            )
 
-    loads = _listed_loads(listed, "N m" if rig else "1", dialect) if listed is not None else rig.loads if rig else None
-    highest = max((int(name[4:]) for name in values if name[:4] == "load" and name[4:].isdigit()), default=0)
-    engines = engines or (min(max(highest, usual_engines), _MOST_ENGINES) if loads is None else len(loads))
+    loads = (
+        _listed_loads(listed, "N m" if rig else "1", dialect)
+        if listed is not None
+        else rig.loads
+        if rig
+        else None
+    )
+    highest = max(
+        (int(name[4:]) for name in values if name[:4] == "load" and name[4:].isdigit()), default=0
+    )
+    engines = engines or (
+        min(max(highest, usual_engines), _MOST_ENGINES) if loads is None else len(loads)
+    )
     if loads is None:
-        loads = np.zeros(engines) if rig else np.linspace(*System().loads, engines)
+        loads = (
+            np.zeros(engines) if rig else np.linspace(System().loads[0], System().loads[1], engines)
+        )
     if len(loads) not in (1, engines):
         raise InputError(f"--engines is {engines}, but there are {len(loads)} loads")
     loads = np.broadcast_to(loads, engines)
     files = [name for name in (path, listed, network) if name and os.path.exists(name)]
-    if network is not None and network.partition(":")[0] not in LAYOUTS and (network in files or "." in network):
+    if (
+        network is not None
+        and network.partition(":")[0] not in LAYOUTS
+        and (network in files or "." in network)
+    ):
         network = read_edges(network, engines, dialect)
 
-    system = rig.replace(loads=loads, network=network) if rig else System(loads, network=network)
+    system: Any = (
+        rig.replace(loads=loads, network=network) if rig else System(loads, network=network)
+    )
     family = family_of(system)
     checked = {name: family.checked(name, value) for name, value in values.items()}
     merged = family.merged({name: checked[name] for name in singles}, 1)
@@ -160,7 +219,9 @@ def _listed_loads(text: str, unit: str, dialect: Dialect) -> np.ndarray:
         raise
     except ValueError:
         if not os.path.exists(text):
-            raise InputError(f"--loads {text!r} is neither a list of numbers nor an existing file") from None
+            raise InputError(
+                f"--loads {text!r} is neither a list of numbers nor an existing file"
+            ) from None
         return read_loads(text, unit, dialect)
 
 
@@ -170,6 +231,13 @@ start_option = click.option(
     help="The initial state, which picks the branch where two coexist.  [default: drifting]",
 )
 accuracy_options = stacked(
-    click.option("--rtol", default=1e-6, show_default=True, help="Relative error allowed in speeds and heat."),
-    click.option("--max-steps", type=float, metavar="N", help="Budget of time steps per member.  [default: 3e5 or more]"),
+    click.option(
+        "--rtol", default=1e-6, show_default=True, help="Relative error allowed in speeds and heat."
+    ),
+    click.option(
+        "--max-steps",
+        type=float,
+        metavar="N",
+        help="Budget of time steps per member.  [default: 3e5 or more]",
+    ),
 )

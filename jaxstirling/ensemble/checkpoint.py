@@ -25,7 +25,9 @@ class Checkpoint:
         chunks: The number of chunks. A resumed sweep keeps that of its first run.
     """
 
-    def __init__(self, folder: str | os.PathLike[str], settings: dict[str, Any], chunks: int) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str], settings: dict[str, Any], chunks: int
+    ) -> None:
         self.folder, self.chunks = Path(folder), chunks
         self._settings = json.loads(json.dumps(settings))
         self._lock = filelock.FileLock(self.folder / _LOCK, timeout=0)
@@ -35,12 +37,16 @@ class Checkpoint:
             self.folder.mkdir(parents=True, exist_ok=True)
             names = [path.name for path in self.folder.iterdir()]
             if _MANIFEST not in names and any(n != _LOCK and not n.endswith(SUFFIX) for n in names):
-                raise InputError(f"{self.folder} holds other files and is no checkpoint; name a new folder")
+                raise InputError(
+                    f"{self.folder} holds other files and is no checkpoint; name a new folder"
+                )
             self._lock.acquire()
         except filelock.Timeout:
             raise InputError(f"checkpoint {self.folder} is in use by another run") from None
         except OSError as error:
-            raise InputError(f"checkpoint {self.folder} must be a writable folder: {error.strerror}") from None
+            raise InputError(
+                f"checkpoint {self.folder} must be a writable folder: {error.strerror}"
+            ) from None
         try:
             self._open()
         except BaseException:
@@ -56,7 +62,11 @@ class Checkpoint:
         if path.exists():
             self._resume(path)
         else:
-            manifest = {"format_version": FORMAT_VERSION, "chunks": self.chunks, "settings": self._settings}
+            manifest = {
+                "format_version": FORMAT_VERSION,
+                "chunks": self.chunks,
+                "settings": self._settings,
+            }
             with replacing(path) as scratch:
                 scratch.write_text(json.dumps(manifest, indent=1))
         for leftover in self.folder.glob(f".*{SUFFIX}"):
@@ -71,9 +81,13 @@ class Checkpoint:
             if version <= FORMAT_VERSION:
                 stored, self.chunks = dict(manifest["settings"]), int(manifest["chunks"])
         except (ValueError, KeyError, TypeError):
-            raise InputError(f"checkpoint {self.folder} has a damaged {_MANIFEST}; name a new folder") from None
+            raise InputError(
+                f"checkpoint {self.folder} has a damaged {_MANIFEST}; name a new folder"
+            ) from None
         if version > FORMAT_VERSION:
-            raise InputError(f"checkpoint {self.folder} has the newer format {version}; upgrade jaxstirling")
+            raise InputError(
+                f"checkpoint {self.folder} has the newer format {version}; upgrade jaxstirling"
+            )
         differences = [
             f"{name} was {stored.get(name)!s:.90} and is now {self._settings.get(name)!s:.90}"
             for name in stored | self._settings
@@ -99,5 +113,13 @@ class Checkpoint:
                 if stored.zip.testzip() or stored["_identity"] != f"{self._digest} {number}":
                     return None
                 return {str(name): stored[name] for name in stored["_names"]}
-        except (OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, zipfile.BadZipFile):
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            EOFError,
+            TypeError,
+            RuntimeError,
+            zipfile.BadZipFile,
+        ):
             return None

@@ -41,14 +41,18 @@ def part(batch: Batch, start: Start, index: Any) -> tuple[Batch, Start]:
     return batch.map(pick), jax.tree.map(pick, start)
 
 
-def run_chunk(batch: Batch, start: Start, settings: Settings, device: Any, capacity: int) -> Columns:
+def run_chunk(
+    batch: Batch, start: Start, settings: Settings, device: Any, capacity: int
+) -> Columns:
     """Settle members on one device, `capacity` at a time, or fewer if memory runs out."""
     work = (device, batch.engines, settings.gradients, settings.precision)
     while capacity >= _too_large.get(work, np.inf):
         capacity = -(-capacity // 2)
     if batch.members > capacity:
         pieces = [
-            run_chunk(*part(batch, start, slice(first, first + capacity)), settings, device, capacity)
+            run_chunk(
+                *part(batch, start, slice(first, first + capacity)), settings, device, capacity
+            )
             for first in range(0, batch.members, capacity)
         ]
         return {name: np.concatenate([piece[name] for piece in pieces], -1) for name in pieces[0]}
@@ -71,7 +75,9 @@ def run_chunk(batch: Batch, start: Start, settings: Settings, device: Any, capac
             raise MemoryError(f"a single member does not fit in the memory of {device}") from error
         _too_large[work] = capacity
         return run_chunk(batch, start, settings, device, capacity)
-    return {name: np.asarray(column)[..., : batch.members] for name, column in result.columns.items()}
+    return {
+        name: np.asarray(column)[..., : batch.members] for name, column in result.columns.items()
+    }
 
 
 def run_locally(
@@ -98,7 +104,9 @@ def run_locally(
     running: set[Future[tuple[int, Columns]]] = set()
     try:
         while True:
-            running |= {pool.submit(work, n) for n in itertools.islice(waiting, 2 * threads - len(running))}
+            running |= {
+                pool.submit(work, n) for n in itertools.islice(waiting, 2 * threads - len(running))
+            }
             if not running:
                 return
             done, running = wait(running, return_when=FIRST_COMPLETED)
@@ -119,7 +127,9 @@ def evaluate(batch: Batch, start: Start, settings: Settings) -> Columns:
     def members_of(number: int) -> tuple[Batch, Start]:
         return part(batch, start, slice(number, None, chunks))
 
-    for number, columns in run_locally(members_of, range(chunks), settings, chosen, threads, capacity):
+    for number, columns in run_locally(
+        members_of, range(chunks), settings, chosen, threads, capacity
+    ):
         place(results, columns, number, chunks, batch.members)
     return results
 

@@ -66,7 +66,8 @@ def run_on_cluster(
     distributed = _distributed()
     if not worker_threads(client):
         warnings.warn("the Dask cluster has no workers yet; waiting for some", stacklevel=3)
-    waiting, running = iter(numbers), {}
+    waiting = iter(numbers)
+    running: dict[Any, int] = {}
     finished = distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:
@@ -86,7 +87,8 @@ def run_on_cluster(
             top_up()
     except (CancelledError, distributed.KilledWorker) as error:
         raise ConnectionError(
-            f"the Dask cluster lost a chunk: its scheduler stopped, or its workers keep dying ({error})"
+            "the Dask cluster lost a chunk: its scheduler stopped, or its workers keep dying "
+            f"({error})"
         ) from error
     finally:
         for future in running:

@@ -43,24 +43,37 @@ def keep_on_disk(folder: Path) -> None:
 
 
 def run_kernel(
-    arguments: Any, device: Any, solver: diffrax.AbstractSolver | None, gradients: tuple[str, ...], width: int
+    arguments: Any,
+    device: Any,
+    solver: diffrax.AbstractSolver | None,
+    gradients: tuple[str, ...],
+    width: int,
 ) -> Any:
     """Run the kernel on `(batch, request)`, and bring the result back to the host."""
     leaves, structure = jax.tree.flatten(arguments)
-    key = (structure, tuple((leaf.shape, leaf.dtype.name) for leaf in leaves), device, solver, gradients, width)
+    key = (
+        structure,
+        tuple((leaf.shape, leaf.dtype.name) for leaf in leaves),
+        device,
+        solver,
+        gradients,
+        width,
+    )
     leaves = jax.device_put(leaves, device)
 
     def compile_it() -> Any:
         def of_leaves(leaves: list[Any]) -> Any:
             return kernel(solver, gradients, width)(*jax.tree.unflatten(structure, leaves))
 
-        return jax.jit(of_leaves).lower(leaves).compile(COMPILER_OPTIONS)  # type: ignore[arg-type]
+        return jax.jit(of_leaves).lower(leaves).compile(COMPILER_OPTIONS)
 
     if key not in _executables:
         with _compiling:
             if key not in _executables:
                 stored = _folder is not None and solver is None
-                _executables[key] = _through_disk(key, device, compile_it) if stored else compile_it()
+                _executables[key] = (
+                    _through_disk(key, device, compile_it) if stored else compile_it()
+                )
     return jax.device_get(_executables[key](leaves))
 
 
@@ -70,11 +83,15 @@ def _through_disk(key: Any, device: Any, compile_it: Any) -> Any:
     path = _folder / f"{hashlib.sha256(name.encode()).hexdigest()}.kernel"
     # A cache may only ever cost time: whatever is wrong with an entry, compile afresh.
     with contextlib.suppress(Exception):
-        parts = pickle.loads(zlib.decompress(path.read_bytes()))
-        return serialize_executable.deserialize_and_load(*parts, backend=device.client, execution_devices=[device])
+        code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
+        )
     executable = compile_it()
     with contextlib.suppress(Exception), replacing(path) as scratch:
-        scratch.write_bytes(zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1))
+        scratch.write_bytes(
+            zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1)
+        )
     return executable
 
 

@@ -102,7 +102,10 @@ def described_variables(
     found: dict[str, tuple[Any, str, str]], dims: tuple[str, ...], family: Family
 ) -> dict[str, Any]:
     """Dataset variables from their values, descriptions and physical dimensions."""
-    return {name: (dims, values, labelled(*about, family)) for name, (values, *about) in found.items()}  # type: ignore[call-arg]
+    return {
+        name: (dims, values, labelled(text, dimension, family))
+        for name, (values, text, dimension) in found.items()
+    }
 
 
 def coordinates(grid: Grid, without: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -134,7 +137,11 @@ def coordinates(grid: Grid, without: tuple[str, ...] = ()) -> dict[str, Any]:
 
 
 def assemble(
-    kind: str, found: dict[str, Any], coords: dict[str, Any], family: Family, settings: dict[str, Any]
+    kind: str,
+    found: dict[str, Any],
+    coords: dict[str, Any],
+    family: Family,
+    settings: dict[str, Any],
 ) -> "xr.Dataset":
     """A dataset of some kind, with the settings and the versions as its attributes."""
     import xarray as xr
@@ -147,7 +154,11 @@ def assemble(
         "unit_system": "SI" if family.si else "dimensionless",
         "engines": family.engines,
         "network": _network_text(family),
-        **{name: "default" for name, value in family.defaults.items() if value is None and name not in coords},
+        **{
+            name: "default"
+            for name, value in family.defaults.items()
+            if value is None and name not in coords
+        },
         **fixed,
         **settings,
         "jaxstirling_version": __version__,
@@ -163,7 +174,9 @@ def assemble(
     return dataset
 
 
-def of_trajectory(motion: Trajectory, family: Family | None = None, **settings: Any) -> "xr.Dataset":
+def of_trajectory(
+    motion: Trajectory, family: Family | None = None, **settings: Any
+) -> "xr.Dataset":
     """A trajectory of a family's base system, in the family's units."""
     known = family is not None
     family = family or family_of(System(np.zeros(motion.theta.shape[-1])))
@@ -174,7 +187,13 @@ def of_trajectory(motion: Trajectory, family: Family | None = None, **settings: 
     }
     time = ("time", np.asarray(motion.ts) * units.of("time"), labelled("time", "time", family))
     coords = {"time": time} | (coordinates(Grid(family, {}, "drifting")) if known else {})
-    return assemble("trajectory", described_variables(found, ("time", "engine"), family), coords, family, settings)
+    return assemble(
+        "trajectory",
+        described_variables(found, ("time", "engine"), family),
+        coords,
+        family,
+        settings,
+    )
 
 
 def described(grid: Grid, settings: Settings) -> dict[str, Any]:
@@ -223,4 +242,6 @@ def _network_text(family: Family) -> str:
         return "all-to-all"
     ends = np.stack([family.network.first, family.network.second], 1) + 1
     weights = np.asarray(family.network.weight).tolist()
-    return json.dumps([[*pair, weight] for pair, weight in zip(ends.tolist(), weights, strict=True)])
+    return json.dumps(
+        [[*pair, weight] for pair, weight in zip(ends.tolist(), weights, strict=True)]
+    )

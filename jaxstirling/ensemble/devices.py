@@ -24,7 +24,9 @@ def find_devices(device: Any = None) -> list[Any]:
     chosen = list(device) if isinstance(device, (list, tuple)) else [device]
     if chosen and all(isinstance(one, jax.Device) for one in chosen):
         return chosen
-    parts = re.fullmatch(r"([a-z]+)(?::(\d+))?", device.lower()) if isinstance(device, str) else None
+    parts = (
+        re.fullmatch(r"([a-z]+)(?::(\d+))?", device.lower()) if isinstance(device, str) else None
+    )
     if not parts:
         raise InputError(f"device must be a name such as 'cpu', 'gpu' or 'gpu:1', got {device!r}")
     try:

@@ -73,7 +73,9 @@ class Family(abc.ABC):
         if self.engines != 2:
             raise InputError(f"{purpose} is for a pair of engines, got {self.engines} loads")
         if pair_weight(self.network) <= 0:
-            raise InputError(f"{purpose} needs the two engines joined by an edge of positive weight")
+            raise InputError(
+                f"{purpose} needs the two engines joined by an edge of positive weight"
+            )
 
     def split(self, name: str) -> tuple[str, int | None]:
         """Take a name apart: "load2" is ("load", 1), and "sigma" is ("sigma", None)."""
@@ -95,7 +97,7 @@ class Family(abc.ABC):
         return array
 
     def merged(self, varied: Mapping[str, Any], size: int) -> dict[str, Any]:
-        """The defaults with some values laid over them, each of shape (1 or engine, 1 or member)."""
+        """The defaults overlaid with some values, each of shape (1 or engine, 1 or member)."""
         values = {
             name: None if value is None else np.reshape(value, (-1, 1))
             for name, value in self.defaults.items()

@@ -29,7 +29,9 @@ def require_room(members: int, engines: int = 1, gradients: bool = False) -> Non
 class Grid:
     """The Cartesian product of some axes or, with `zipped`, their values side by side."""
 
-    def __init__(self, family: Family, values: Mapping[str, Any], start: Any, zipped: bool = False) -> None:
+    def __init__(
+        self, family: Family, values: Mapping[str, Any], start: Any, zipped: bool = False
+    ) -> None:
         self.family, self.zipped = family, zipped
         self.fixed: dict[str, np.ndarray] = {}
         self.axes: dict[str, np.ndarray] = {}
@@ -65,7 +67,9 @@ class Grid:
             places: Any = [index] * len(self.axes)
         else:
             places = np.unravel_index(index, self.shape)
-        varied = {name: axis[at] for (name, axis), at in zip(self.axes.items(), places, strict=True)}
+        varied = {
+            name: axis[at] for (name, axis), at in zip(self.axes.items(), places, strict=True)
+        }
         return self.fixed | varied
 
     def members(self, index: np.ndarray) -> tuple[Batch, Start, Units]:

@@ -81,11 +81,15 @@ def settle(
     return Result(outcome.status, columns)
 
 
-def kernel(solver: diffrax.AbstractSolver | None, gradients: tuple[str, ...], width: int) -> Callable[..., Result]:
+def kernel(
+    solver: diffrax.AbstractSolver | None, gradients: tuple[str, ...], width: int
+) -> Callable[..., Result]:
     return functools.partial(settle, solver=solver, gradients=gradients, width=width)
 
 
-def padded(batch: Batch, start: Start, settings: Settings, capacity: int) -> tuple[Batch, search.Request]:
+def padded(
+    batch: Batch, start: Start, settings: Settings, capacity: int
+) -> tuple[Batch, search.Request]:
     """A chunk's inputs at a fixed size, so that every chunk runs the same compiled code."""
     size = batch.members
 
@@ -99,6 +103,8 @@ def padded(batch: Batch, start: Start, settings: Settings, capacity: int) -> tup
         full[..., :size], full[..., size:] = leaf, leaf[..., -1:]
         return full
 
-    start, rtol, max_steps = jax.tree.map(pad, (start, np.full(1, settings.rtol), np.full(1, settings.max_steps)))
+    start, rtol, max_steps = jax.tree.map(
+        pad, (start, np.full(1, settings.rtol), np.full(1, settings.max_steps))
+    )
     batch = batch.map(pad)._replace(network=jax.tree.map(cast, batch.network))
     return batch, search.Request(start, rtol, max_steps, np.arange(capacity) < size)  # type: ignore[arg-type]

@@ -91,14 +91,18 @@ def sweep(
     require_room(members.size, engines, gradients)
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size)
-    run, size, workers, where = _place_to_run(members, settings, device, threads, chunk_size, client)
+    run, size, workers, where = _place_to_run(
+        members, settings, device, threads, chunk_size, client
+    )
     count = chunks.chunk_count(members.size, engines, size, workers)
 
     results: Columns = {}
     with contextlib.ExitStack() as stack:
         store = None
         if checkpoint is not None:
-            store = stack.enter_context(Checkpoint(checkpoint, dataset.fingerprint(members, settings), count))
+            store = stack.enter_context(
+                Checkpoint(checkpoint, dataset.fingerprint(members, settings), count)
+            )
             count = store.chunks
 
         def members_of(number: int) -> Any:
@@ -128,18 +132,26 @@ def sweep(
         dataset.variables(results, members.sizes, members.family),
         dataset.coordinates(members),
         members.family,
-        dataset.described(members, settings) | {"device": where, "chunks": count, "members_resumed": resumed},
+        dataset.described(members, settings)
+        | {"device": where, "chunks": count, "members_resumed": resumed},
     )
 
 
 def _place_to_run(
-    members: Grid, settings: Settings, device: Any, threads: Any, chunk_size: int | None, client: Any
+    members: Grid,
+    settings: Settings,
+    device: Any,
+    threads: Any,
+    chunk_size: int | None,
+    client: Any,
 ) -> tuple[Callable[..., Any], int, int, str]:
     """The function that runs chunks, their size, how many run at once, and the place's name."""
     engines = members.family.engines
     if client is not None:
         if threads is not None:
-            raise InputError("threads has no effect with a client; set the workers' threads instead")
+            raise InputError(
+                "threads has no effect with a client; set the workers' threads instead"
+            )
         if not isinstance(device, str | None):
             raise InputError(f"with a client, device must be a name such as 'gpu', got {device!r}")
         workers = max(cluster.worker_threads(client), 1)
@@ -151,7 +163,9 @@ def _place_to_run(
         return remotely, size, workers, f"Dask cluster, {device or 'default'} devices"
 
     chosen = devices.find_devices(device)
-    workers = devices.default_threads(chosen) if threads is None else whole_number("threads", threads)
+    workers = (
+        devices.default_threads(chosen) if threads is None else whole_number("threads", threads)
+    )
     share = min(-(-members.size // len(chosen)), chunk_size or members.size)
     capacity = min(devices.capacity(one, engines, settings, share) for one in chosen)
 

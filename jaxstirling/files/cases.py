@@ -29,19 +29,27 @@ def open_cases(path: str | os.PathLike[str], parameters: Iterable[str], dialect:
 
     def recognise(header: Header) -> str | None:
         key, engine = re.fullmatch(r"(.*?)(\d*)", header.key).groups()  # type: ignore[union-attr]
-        return names[key] + engine if key in names and (names[key] != "start" or not engine) else None
+        return (
+            names[key] + engine if key in names and (names[key] != "start" or not engine) else None
+        )
 
     table = read_table(path, recognise, dialect)
     if not set(table.columns) - {"start"}:
-        table.require("a parameter", f"Head the columns with some of: load1, load2, {', '.join(parameters)}.")
+        table.require(
+            "a parameter", f"Head the columns with some of: load1, load2, {', '.join(parameters)}."
+        )
     # A misspelt parameter would be carried along as a label, and its default used in its place.
-    absent = {key: name for key, name in names.items() if name not in table.columns and len(key) > 3}
+    absent = {
+        key: name for key, name in names.items() if name not in table.columns and len(key) > 3
+    }
     for column, header in enumerate(table.headers):
         stem = header.key.rstrip("0123456789")
         near = difflib.get_close_matches(stem, absent, n=1, cutoff=0.75)
         if near and column not in table.columns.values():
             meant = absent[near[0]] + header.key[len(stem) :]
-            close = difflib.SequenceMatcher(None, stem, near[0]).ratio() > 0.82 or sorted(stem) == sorted(near[0])
+            close = difflib.SequenceMatcher(None, stem, near[0]).ratio() > 0.82 or sorted(
+                stem
+            ) == sorted(near[0])
             if close and meant not in table.columns:
                 raise table.error(
                     f"unknown parameter. Did you mean {meant!r}? If it is only a label, rename it.",
@@ -53,14 +61,18 @@ def open_cases(path: str | os.PathLike[str], parameters: Iterable[str], dialect:
 
 def engines_named(table: Table) -> int:
     """The highest engine number among the load columns."""
-    return max((int(name[4:]) for name in table.columns if re.fullmatch(r"load\d+", name)), default=0)
+    return max(
+        (int(name[4:]) for name in table.columns if re.fullmatch(r"load\d+", name)), default=0
+    )
 
 
 def read_cases(table: Table, family: Family) -> Cases:
     """The table's values in the family's units, each checked against its range."""
     numeric = {name: column for name, column in table.columns.items() if name != "start"}
     values: dict[str, Any] = {}
-    for (name, column), numbers in zip(numeric.items(), table.numbers(list(numeric.values())), strict=True):
+    for (name, column), numbers in zip(
+        numeric.items(), table.numbers(list(numeric.values())), strict=True
+    ):
         try:
             base, _ = family.split(name)
         except InputError as error:
@@ -72,7 +84,12 @@ def read_cases(table: Table, family: Family) -> Cases:
         _check(table, column, values[name], lambda part, name=name: family.checked(name, part))
     if "start" in table.columns:
         values["start"] = np.array([cell.lower() for cell in table.texts(table.columns["start"])])
-        _check(table, table.columns["start"], values["start"], lambda part: [one_of("start", str(s), STARTS) for s in part])
+        _check(
+            table,
+            table.columns["start"],
+            values["start"],
+            lambda part: [one_of("start", str(s), STARTS) for s in part],
+        )
     return Cases(values, _labels(table, family))
 
 
@@ -100,11 +117,17 @@ def _labels(table: Table, family: Family) -> dict[str, list[str]]:
         while name.rstrip("0123456789") in taken or name in labels:
             name = f"input_{name}"
         labels[name] = texts
-    if table.guessed_encoding and not all(text.isascii() for texts in labels.values() for text in texts):
+    if table.guessed_encoding and not all(
+        text.isascii() for texts in labels.values() for text in texts
+    ):
         warnings.warn(
-            f"{table.path} is not UTF-8, so its text was read as Windows-1252; if labels look wrong, give --encoding",
+            f"{table.path} is not UTF-8, so its text was read as Windows-1252; if labels look "
+            "wrong, give --encoding",
             stacklevel=2,
         )
     if labels:
-        warnings.warn(f"{table.path}: not parameters, so carried along as text: {', '.join(labels)}", stacklevel=2)
+        warnings.warn(
+            f"{table.path}: not parameters, so carried along as text: {', '.join(labels)}",
+            stacklevel=2,
+        )
     return labels

@@ -39,14 +39,19 @@ def read_edges(path: str | os.PathLike[str], size: int, dialect: Dialect = Diale
     values = table.numbers(columns)
     ends, weights = values[:2], values[2] if len(values) > 2 else np.ones(len(table.rows))
     lowest = 0 if (ends == 0).any() else 1
-    for row, side in np.argwhere(((ends != np.round(ends)) | (ends < lowest) | (ends >= lowest + size)).T):
+    for row, side in np.argwhere(
+        ((ends != np.round(ends)) | (ends < lowest) | (ends >= lowest + size)).T
+    ):
         raise table.error(
-            f"unknown engine {ends[side, row]:g}; the {size} engines are numbered {lowest} to {lowest + size - 1}",
+            f"unknown engine {ends[side, row]:g}; the {size} engines are numbered {lowest} to "
+            f"{lowest + size - 1}",
             table.rows[row].number,
             columns[side],
         )
     edges: dict[tuple[int, int], float] = {}
-    for row, (first, second), weight in zip(table.rows, ends.T.astype(int).tolist(), weights, strict=True):
+    for row, (first, second), weight in zip(
+        table.rows, ends.T.astype(int).tolist(), weights, strict=True
+    ):
         known = edges.setdefault((min(first, second), max(first, second)), weight)
         if known != weight:
             raise table.error(

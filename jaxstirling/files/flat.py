@@ -66,13 +66,21 @@ def _variables(result: xr.Dataset) -> list[tuple[str, xr.Variable]]:
     return [(str(name), result.variables[name]) for name in names]
 
 
-def _columns(result: xr.Dataset, sizes: dict[str, int], index: np.ndarray) -> Iterator[tuple[str, Any]]:
-    places = dict(zip(sizes, np.unravel_index(index, tuple(sizes.values())) if sizes else (), strict=True))
+def _columns(
+    result: xr.Dataset, sizes: dict[str, int], index: np.ndarray
+) -> Iterator[tuple[str, Any]]:
+    places = dict(
+        zip(sizes, np.unravel_index(index, tuple(sizes.values())) if sizes else (), strict=True)
+    )
     for name, variable in _variables(result):
         variable = variable.transpose(..., "engine", missing_dims="ignore")
         per_engine = "engine" in variable.dims
-        values = variable.values[tuple(places[str(dim)] for dim in variable.dims if dim != "engine")]
-        values = np.broadcast_to(values, (len(index), result.sizes["engine"]) if per_engine else len(index))
+        values = variable.values[
+            tuple(places[str(dim)] for dim in variable.dims if dim != "engine")
+        ]
+        values = np.broadcast_to(
+            values, (len(index), result.sizes["engine"]) if per_engine else len(index)
+        )
         if "flag_meanings" in variable.attrs and values.dtype.kind == "i":
             values = np.array(variable.attrs["flag_meanings"].split())[values]
         elif values.dtype.kind == "b":
@@ -94,7 +102,9 @@ def read_layout(path: Path) -> dict[str, Any]:
 
 def read(path: Path, layout: dict[str, Any]) -> xr.Dataset:
     sizes, engines = layout["sizes"], layout["engine"]
-    floats = {name for name, about in layout["variables"].items() if about["dtype"].startswith("float")}
+    floats = {
+        name for name, about in layout["variables"].items() if about["dtype"].startswith("float")
+    }
     header = pd.read_csv(path, nrows=0).columns
     texts = {as_text(name) for name in layout["variables"] if name not in floats} | {_METADATA}
     table = pd.read_csv(
@@ -105,7 +115,9 @@ def read(path: Path, layout: dict[str, Any]) -> xr.Dataset:
         float_precision="round_trip",
     )
     if len(table) != math.prod(sizes.values()):
-        raise InputError(f"{path} has {len(table)} rows, but was written with {math.prod(sizes.values())}")
+        raise InputError(
+            f"{path} has {len(table)} rows, but was written with {math.prod(sizes.values())}"
+        )
     result = xr.Dataset(attrs=layout["attrs"])
     for name, about in layout["variables"].items():
         per_engine = "engine" in about["dims"]
@@ -113,7 +125,9 @@ def read(path: Path, layout: dict[str, Any]) -> xr.Dataset:
         spread = xr.Variable((*sizes, "engine"), _parsed(cells, about).reshape(*sizes.values(), -1))
         variable = spread.isel({dim: 0 for dim in spread.dims if dim not in about["dims"]})
         if not variable.broadcast_equals(spread):
-            raise InputError(f"{path} was reordered or edited: column {name} no longer forms a grid")
+            raise InputError(
+                f"{path} was reordered or edited: column {name} no longer forms a grid"
+            )
         attributes = about["attrs"]
         if "flag_values" in attributes:
             attributes["flag_values"] = np.array(attributes["flag_values"], np.int8)

@@ -7,7 +7,20 @@ from typing import NamedTuple
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9}
 _HERTZ, _RPM = 2 * math.pi, 2 * math.pi / 60
-_NONE = ("", "1", "-", "–", "—", "−", "none", "dimensionless", "unitless", "nondimensional", "nd", "au")
+_NONE = (
+    "",
+    "1",
+    "-",
+    "–",
+    "—",
+    "−",
+    "none",
+    "dimensionless",
+    "unitless",
+    "nondimensional",
+    "nd",
+    "au",
+)
 
 
 def _prefixed(unit: str) -> dict[str, float]:
@@ -35,7 +48,8 @@ _UNITS: dict[str, dict[str, float]] = {
     "W/K": _prefixed("w/k"),
 }
 _TRAILING_UNIT = re.compile(
-    r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_]+)(hz|rpm|rad[/_ ]s|rad_per_s|k|°c|degc|[mµμu]?n[ _·*]?m)", re.IGNORECASE
+    r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_]+)(hz|rpm|rad[/_ ]s|rad_per_s|k|°c|degc|[mµμu]?n[ _·*]?m)",
+    re.IGNORECASE,
 )
 
 
@@ -50,12 +64,18 @@ class Header(NamedTuple):
         plain = unicodedata.normalize("NFKC", text).lstrip("#% ")
         parts = re.fullmatch(r"(.+?)\s*[(\[{](.*)[)\]}]", plain, re.DOTALL)
         parts = parts or _TRAILING_UNIT.fullmatch(plain) or re.fullmatch(r"(.+?)\s+/\s+(.+)", plain)
-        return cls(text, name_key(parts[1]), parts[2].strip()) if parts else cls(text, name_key(plain), None)
+        return (
+            cls(text, name_key(parts[1]), parts[2].strip())
+            if parts
+            else cls(text, name_key(plain), None)
+        )
 
 
 def name_key(name: str) -> str:
     """A name without case, spaces or punctuation: "Delta T", "delta_t" and "ΔT" all agree."""
-    name = unicodedata.normalize("NFKC", name).casefold().replace("δ", "delta").replace("∆", "delta")
+    name = (
+        unicodedata.normalize("NFKC", name).casefold().replace("δ", "delta").replace("∆", "delta")
+    )
     return re.sub(r"[\W_]", "", name)
 
 

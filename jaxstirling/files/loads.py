@@ -25,7 +25,9 @@ def read_loads(path: str | os.PathLike[str], unit: str, dialect: Dialect) -> np.
         pair = table.delimiter == "," and re.fullmatch(r"-?\d+,\d+([eE].*)?", ",".join(first.cells))
         if len(table.rows) > 1 or (pair and dialect.decimal is None):
             raise table.error(
-                "it is ambiguous which numbers are the loads; put the header 'load' above them", first.number, 0
+                "it is ambiguous which numbers are the loads; put the header 'load' above them",
+                first.number,
+                0,
             )
         table.rows = [Row(first.number, [cell]) for cell in first.cells]
     return table.numbers([0])[0] * table.scale(0, unit)

@@ -49,21 +49,30 @@ def load_measurements(
         for name, wanted in chosen.items():
             if name_key(wanted) in (header.key, name_key(header.text)):
                 return name
-        return next((name for name, keys in _NAMES.items() if header.key in keys and name not in chosen), None)
+        return next(
+            (name for name, keys in _NAMES.items() if header.key in keys and name not in chosen),
+            None,
+        )
 
     table = read_table(path, recognise, Dialect(encoding, decimal))
     for name in ("delta_t", "speed", *chosen):
         flag = f"--{name.replace('_', '-')}-column"
-        table.require(name, f"No header is {chosen[name]!r}." if name in chosen else f"Name it with {flag}.")
+        table.require(
+            name, f"No header is {chosen[name]!r}." if name in chosen else f"Name it with {flag}."
+        )
     values = dict(zip(table.columns, table.numbers(list(table.columns.values())), strict=True))
     speed_scale = _speed_scale(table, speed_unit)
     for name, column in table.columns.items():
         if name == "speed" or (name == "sd" and not table.headers[column].unit):
             values[name] *= speed_scale
         else:
-            values[name] *= table.scale(column, {"delta_t": "K", "sd": "rad/s", "load": "N m"}[name])
+            values[name] *= table.scale(
+                column, {"delta_t": "K", "sd": "rad/s", "load": "N m"}[name]
+            )
     for row in np.flatnonzero(values.get("sd", np.zeros(0)) < 0):
-        raise table.error("a standard deviation cannot be negative", table.rows[row].number, table.columns["sd"])
+        raise table.error(
+            "a standard deviation cannot be negative", table.rows[row].number, table.columns["sd"]
+        )
     return Measurements(**values)
 
 
@@ -81,5 +90,8 @@ def _speed_scale(table: Table, speed_unit: str | None) -> float:
     elif scale := from_header or from_user:
         return scale
     else:
-        problem = "the speed has no unit. Give --speed-unit Hz, rpm or rad/s, or write it in the header: 'speed (Hz)'"
+        problem = (
+            "the speed has no unit. Give --speed-unit Hz, rpm or rad/s, or write it in the "
+            "header: 'speed (Hz)'"
+        )
     raise table.error(problem, table.header_row, column)

@@ -4,12 +4,15 @@ import math
 import re
 
 _PLAIN = str.maketrans(
-    dict.fromkeys("−–—‐‑‒﹣－", "-") | {"＋": "+", "．": ".", "’": "'"} | dict.fromkeys("\xa0\u202f\u2009", " ")
+    dict.fromkeys("−–—‐‑‒﹣－", "-")
+    | {"＋": "+", "．": ".", "’": "'"}
+    | dict.fromkeys("\xa0\u202f\u2009", " ")
 )
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _FORMS = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}"
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+){_EXPONENT}"
     )
     for mark, group in (".,", ",.")
 }
@@ -23,6 +26,8 @@ def readings(cell: str) -> dict[str, float]:
     """
     cell = cell.translate(_PLAIN).strip()
     found = {
-        mark: float(cell.translate(_TO_PYTHON[mark])) for mark, form in _FORMS.items() if form.fullmatch(cell)
+        mark: float(cell.translate(_TO_PYTHON[mark]))
+        for mark, form in _FORMS.items()
+        if form.fullmatch(cell)
     }
     return {mark: value for mark, value in found.items() if math.isfinite(value)}

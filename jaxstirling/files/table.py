@@ -61,7 +61,9 @@ class Table:
     def require(self, name: str, hint: str) -> int:
         if name not in self.columns:
             found = ", ".join(repr(header.text) for header in self.headers[:12]) or "no header"
-            raise self.error(f"there is no column for {name} (found {found}). {hint}", self.header_row)
+            raise self.error(
+                f"there is no column for {name} (found {found}). {hint}", self.header_row
+            )
         return self.columns[name]
 
     def texts(self, column: int) -> list[str]:
@@ -73,7 +75,11 @@ class Table:
         scale = factor(unit, si_unit) if unit else 1.0
         if scale is not None:
             return scale
-        wanted = "this column is dimensionless; SI units need a rig" if si_unit == "1" else f"use {si_unit}"
+        wanted = (
+            "this column is dimensionless; SI units need a rig"
+            if si_unit == "1"
+            else f"use {si_unit}"
+        )
         raise self.error(f"the unit {unit!r} does not fit: {wanted}", self.header_row, column)
 
     def numbers(self, columns: list[int]) -> np.ndarray:
@@ -82,17 +88,31 @@ class Table:
         read = {cell: readings(cell) for cell in dict.fromkeys(itertools.chain(*texts))}
 
         def fault(cell: str, problem: str) -> InputError:
-            row, column = min((cells.index(cell), i) for i, cells in enumerate(texts) if cell in cells)
+            row, column = min(
+                (cells.index(cell), i) for i, cells in enumerate(texts) if cell in cells
+            )
             return self.error(problem, self.rows[row].number, columns[column])
 
         for cell, values in read.items():
             if not values:
-                raise fault(cell, f"{cell[:40]!r} is not a finite number" if cell else "the value is missing")
-        telling = {mark: cell for cell, values in reversed(read.items()) if len(values) == 1 for mark in values}
-        mark = self.decimal or (min(telling, key=lambda m: list(read).index(telling[m])) if telling else None)
+                raise fault(
+                    cell,
+                    f"{cell[:40]!r} is not a finite number" if cell else "the value is missing",
+                )
+        telling = {
+            mark: cell
+            for cell, values in reversed(read.items())
+            if len(values) == 1
+            for mark in values
+        }
+        mark = self.decimal or (
+            min(telling, key=lambda m: list(read).index(telling[m])) if telling else None
+        )
         for cell, values in read.items():
             if mark is not None and mark not in values:
-                raise fault(cell, f"{cell!r} does not use {mark!r} as its decimal mark, as the rest do")
+                raise fault(
+                    cell, f"{cell!r} does not use {mark!r} as its decimal mark, as the rest do"
+                )
             if len(set(values.values())) < 2:
                 continue
             # Such as "1.500". A comma file's point and a semicolon file's comma are decimal marks.
@@ -123,7 +143,9 @@ def read_table(path: str | os.PathLike[str], recognise: Recogniser, dialect: Dia
     try:
         table.rows = [row for row in _rows(content, delimiter, header) if any(row.cells)]
     except _BadQuotes as error:
-        raise table.error("a quotation mark is unmatched, or a cell is huge", error.args[0]) from None
+        raise table.error(
+            "a quotation mark is unmatched, or a cell is huge", error.args[0]
+        ) from None
     if header is not None:
         _take_header(table, recognise)
     _drop_comments(table)
@@ -151,7 +173,10 @@ def _rows(content: str, delimiter: str, first: int | None = None) -> Iterator[Ro
     lines = itertools.islice(io.StringIO(content), skipped, None)
     trimmed = (line.strip() + "\n" if delimiter == " " else line for line in lines)
     # Padding after a closing quote is harmless, but a strict reader would refuse it.
-    tidied = (re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', x) if delimiter != " " and '" ' in x else x for x in trimmed)
+    tidied = (
+        re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', x) if delimiter != " " and '" ' in x else x
+        for x in trimmed
+    )
     reader = csv.reader(tidied, delimiter=delimiter, skipinitialspace=True, strict=True)
     number = skipped + 1
     try:
@@ -165,14 +190,19 @@ def _rows(content: str, delimiter: str, first: int | None = None) -> Iterator[Ro
         raise _BadQuotes(number) from None
 
 
-def _layout(content: str, delimiter: str, recognise: Recogniser) -> tuple[tuple[int, ...], str, int | None]:
+def _layout(
+    content: str, delimiter: str, recognise: Recogniser
+) -> tuple[tuple[int, ...], str, int | None]:
     """How well a delimiter suits the top of the file, and the header's line under it."""
     best, header, numeric_rows, last_text, seen_numbers = 0, None, 0, None, False
     top = content[: 2**20]
     for number, line in enumerate(top.split("\n", _LOOK_AHEAD)[:_LOOK_AHEAD], 1):
         try:
             # A quoted header may run over several lines.
-            cells = next(_rows(top if '"' in line else line, delimiter, number if '"' in line else 1), Row(0, [])).cells
+            cells = next(
+                _rows(top if '"' in line else line, delimiter, number if '"' in line else 1),
+                Row(0, []),
+            ).cells
         except _BadQuotes:
             continue
         filled = [cell for cell in cells if cell]
@@ -190,11 +220,15 @@ def _layout(content: str, delimiter: str, recognise: Recogniser) -> tuple[tuple[
     # With one column, no delimiter is needed, and a comma in a cell is a decimal mark.
     lone = width == 1 and delimiter == ";"
     whole = best > 0 and delimiter != " "
-    return (best, whole, lone, numeric_rows if best else _numeric_cells(top, delimiter)), delimiter, header or last_text
+    return (
+        (best, whole, lone, numeric_rows if best else _numeric_cells(top, delimiter)),
+        delimiter,
+        header or last_text,
+    )
 
 
 def _numeric_cells(top: str, delimiter: str) -> int:
-    """Without a known header, prefer the delimiter that leaves the fewest cells that are no numbers."""
+    """How many cells lie in rows that a delimiter splits wholly into numbers."""
     lines = [line.strip() for line in top.split("\n", _LOOK_AHEAD)[:_LOOK_AHEAD]]
     rows = [[cell.strip('" ') for cell in line.split(delimiter) if cell.strip()] for line in lines]
     return sum(len(cells) if all(map(readings, cells)) else 0 for cells in rows)
@@ -208,7 +242,9 @@ def _take_header(table: Table, recognise: Recogniser) -> None:
             continue
         if name in table.columns:
             first = table.headers[table.columns[name]].text
-            raise table.error(f"both this column and {first!r} could be {name}", table.header_row, column)
+            raise table.error(
+                f"both this column and {first!r} could be {name}", table.header_row, column
+            )
         table.columns[name] = column
     # Instruments often put the units on a row of their own.
     below = table.rows[0].cells if table.rows else []
@@ -216,7 +252,9 @@ def _take_header(table: Table, recognise: Recogniser) -> None:
     if any(wanted) and all(map(is_unit, wanted)) and not any(map(readings, below)):
         units = table.rows.pop(0).cells
         for column, unit in enumerate(units[: len(table.headers)]):
-            table.headers[column] = table.headers[column]._replace(unit=table.headers[column].unit or unit or None)
+            table.headers[column] = table.headers[column]._replace(
+                unit=table.headers[column].unit or unit or None
+            )
 
 
 def _drop_comments(table: Table) -> None:
@@ -230,7 +268,9 @@ def _drop_comments(table: Table) -> None:
 
     comments = {row.number for row in table.rows if is_comment(row)}
     table.rows = [row for row in table.rows if row.number not in comments]
-    among_data = sorted(n for n in comments if table.headers or (table.rows and n > table.rows[0].number))
+    among_data = sorted(
+        n for n in comments if table.headers or (table.rows and n > table.rows[0].number)
+    )
     if among_data:
         listed = ", ".join(map(str, among_data[:10])) + (", ..." if len(among_data) > 10 else "")
         warnings.warn(f"{table.path}: skipped as comments, row {listed}", stacklevel=2)

@@ -40,7 +40,9 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> Text
     try:
         content, guessed = raw.decode(known or "utf-8"), False
     except LookupError:
-        raise InputError(f"unknown encoding {encoding!r}; try one such as cp1252 or shift_jis") from None
+        raise InputError(
+            f"unknown encoding {encoding!r}; try one such as cp1252 or shift_jis"
+        ) from None
     except UnicodeDecodeError as error:
         if known:
             raise InputError(f"{path} is not valid {known}, at byte {error.start}") from None

@@ -21,7 +21,7 @@ from ..solve.settings import checked_rtol
 from ..solve.verdict import Regime
 from .rig import UNITS, Rig, parameter_names, scaled
 
-_DEFAULT = {"lag": ("swing", "lag"), "conductance": ("conductance", "friction")}
+_DEFAULT = {"lag": ("swing", "lag"), "conductance": ("friction",)}
 _REACH = np.log(1e3)  # how far a parameter may move from its starting value
 _INSEPARABLE = 0.99  # correlation
 
@@ -47,9 +47,12 @@ class Measurements:
             if value is not None or name in ("delta_t", "speed"):
                 object.__setattr__(self, name, real_axis(name, value))
                 if len(value) != len(self.delta_t):
-                    raise InputError(f"{name} has {len(value)} values, but delta_t has {len(self.delta_t)}")
+                    raise InputError(
+                        f"{name} has {len(value)} values, but delta_t has {len(self.delta_t)}"
+                    )
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A fitted rig. Printing it gives a report.
@@ -77,7 +80,10 @@ class Fit:
     warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
-        lines = [f"Fit to {len(self.speed)} points: RMS residual {self.rms / (2 * np.pi):.4g} Hz ({self.rms:.4g} rad/s)"]
+        lines = [
+            f"Fit to {len(self.speed)} points: RMS residual {self.rms / (2 * np.pi):.4g} Hz "
+            f"({self.rms:.4g} rad/s)"
+        ]
         for name, value in self.values.items():
             unit = "" if UNITS[name] == "1" else f" {UNITS[name]}"
             lines.append(f"  {name} = {value:.5g} +/- {self.uncertainties[name]:.2g}{unit}")
@@ -85,7 +91,7 @@ class Fit:
 
 
 class _Model:
-    """Speeds at the measured conditions, as a function of the logarithms of the parameters' ratios."""
+    """Speeds at the measured conditions, against each parameter's log(value / starting value)."""
 
     def __init__(self, rig: Rig, data: Measurements, names: list[str], rtol: float) -> None:
         self.rtol, self.size = rtol, len(data.speed)
@@ -98,7 +104,9 @@ class _Model:
             si |= {name: si[name] * jnp.exp(log) for name, log in zip(names, logs, strict=True)}
             engine, units = scaled(rig.model, si)
             batch = Batch(load / units.torque, 0.0, engine, None)
-            return batch.map(lambda leaf: jnp.broadcast_to(leaf, (1, self.size))), units.speed * jnp.ones(self.size)
+            return batch.map(
+                lambda leaf: jnp.broadcast_to(leaf, (1, self.size))
+            ), units.speed * jnp.ones(self.size)
 
         def quasilinear(logs: Any) -> Any:
             batch, unit = inputs(logs)
@@ -114,7 +122,10 @@ class _Model:
             (batch, unit), (batch_slopes, unit_slopes) = jax.device_get(self._inputs(logs))
             omega, slopes, converged = self._simulate(batch)
             chain = np.concatenate(jax.tree.leaves(batch_slopes))
-            jacobian = unit[:, None] * np.einsum("lm,lmp->mp", slopes, chain) + omega[:, None] * unit_slopes
+            jacobian = (
+                unit[:, None] * np.einsum("lm,lmp->mp", slopes, chain)
+                + omega[:, None] * unit_slopes
+            )
             self._latest = logs.tobytes(), (omega * unit, jacobian, converged)
         return self._latest[1]
 
@@ -148,7 +159,7 @@ def fit(
     Args:
         rig: The model, the fixed values and the starting values.
         measurements: From `load_measurements`, or built from arrays.
-        parameters: The names to fit. The default is swing and lag, or conductance and friction.
+        parameters: The names to fit. The default is swing and lag, or friction.
         weighted: Divide each residual by its standard deviation.
         rtol: As for `average`.
     """
@@ -156,7 +167,10 @@ def fit(
 
     require_x64()
     names, weights = _checked(rig, measurements, parameters, weighted)
-    model, measured = _Model(rig, measurements, names, float(checked_rtol(rtol))), measurements.speed
+    model, measured = (
+        _Model(rig, measurements, names, float(checked_rtol(rtol))),
+        measurements.speed,
+    )
     starts = np.array([getattr(rig, name) for name in names])
     upper = np.array([-np.log(rig.swing) + 0.0 if name == "swing" else _REACH for name in names])
     bounds = np.full(len(names), -_REACH), upper
@@ -189,9 +203,15 @@ def fit(
     speed, jacobian, settled = model(found.x)
     values, misfit = starts * np.exp(found.x), np.sum(found.fun**2) / (len(measured) - len(names))
     # Stated deviations are believed, unless the residuals show them to be too small.
-    spread, correlation = _uncertainty(weights[:, None] * jacobian, max(misfit, 1) if weighted else misfit)
+    spread, correlation = _uncertainty(
+        weights[:, None] * jacobian, max(misfit, 1) if weighted else misfit
+    )
     notes = _cautions(names, spread, correlation, measurements, speed)
-    notes += [f"{name} ended at the limit of its range" for name, hit in zip(names, found.active_mask, strict=True) if hit]
+    notes += [
+        f"{name} ended at the limit of its range"
+        for name, hit in zip(names, found.active_mask, strict=True)
+        if hit
+    ]
     if not found.success:
         notes.append("the search did not converge; try starting values nearer the data")
     if not settled.all():
@@ -217,9 +237,20 @@ def fit(
 def _checked(rig: Any, data: Any, parameters: Any, weighted: bool) -> tuple[list[str], np.ndarray]:
     """The names to fit, and the residuals' weights."""
     if not isinstance(rig, Rig) or not isinstance(data, Measurements):
-        raise InputError(f"fit takes a Rig and Measurements, got {type(rig).__name__} and {type(data).__name__}")
-    names = _DEFAULT[rig.model] if parameters is None else [parameters] if isinstance(parameters, str) else parameters
-    names = [one_of("parameter to fit", name, parameter_names(rig.model)) for name in dict.fromkeys(names)]
+        raise InputError(
+            f"fit takes a Rig and Measurements, got {type(rig).__name__} and {type(data).__name__}"
+        )
+    names = (
+        _DEFAULT[rig.model]
+        if parameters is None
+        else [parameters]
+        if isinstance(parameters, str)
+        else parameters
+    )
+    names = [
+        one_of("parameter to fit", name, parameter_names(rig.model))
+        for name in dict.fromkeys(names)
+    ]
     if not 0 < len(names) < len(data.speed):
         raise InputError(
             f"a fit needs at least one parameter, and more points than parameters; got "
@@ -231,7 +262,9 @@ def _checked(rig: Any, data: Any, parameters: Any, weighted: bool) -> tuple[list
     if not weighted:
         return names, np.ones(len(data.speed))
     if data.sd is None:
-        raise InputError("a weighted fit needs standard deviations; name their column with --sd-column")
+        raise InputError(
+            "a weighted fit needs standard deviations; name their column with --sd-column"
+        )
     require("each standard deviation in a weighted fit", data.sd, lambda x: x > 0, "positive")
     return names, 1 / data.sd
 
@@ -247,15 +280,24 @@ def _uncertainty(jacobian: np.ndarray, variance: float) -> tuple[np.ndarray, np.
 
 
 def _cautions(
-    names: list[str], spread: np.ndarray, correlation: np.ndarray, data: Measurements, speed: np.ndarray
+    names: list[str],
+    spread: np.ndarray,
+    correlation: np.ndarray,
+    data: Measurements,
+    speed: np.ndarray,
 ) -> list[str]:
     notes = [
-        f"the data cannot tell {names[i]} and {names[j]} apart (correlation {correlation[i, j]:+.4f}); "
+        f"the data cannot tell {names[i]} and {names[j]} apart (correlation "
+        f"{correlation[i, j]:+.4f}); "
         "fix one of them, or measure under load too"
         for i, j in itertools.combinations(range(len(names)), 2)
         if abs(correlation[i, j]) > _INSEPARABLE
     ]
-    notes += [f"the data do not determine {name}" for name, size in zip(names, spread, strict=True) if size > 1]
+    notes += [
+        f"the data do not determine {name}"
+        for name, size in zip(names, spread, strict=True)
+        if size > 1
+    ]
     if stalled := np.sum((speed == 0) & (data.speed != 0)):
         notes.append(f"the model stalls at {stalled} points where the engine turned")
     if backward := np.sum(speed * data.speed < 0):

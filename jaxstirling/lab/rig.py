@@ -32,7 +32,9 @@ UNITS = {
 }
 _OWN = {"conductance": ("conductance",), "lag": ("swing", "pressure_factor", "lag")}
 _CONDITIONS = ("delta_t", "loads", "coupling")  # how the engine is run, not what it is
-_SHARED = tuple(name for name in UNITS if name not in (*_OWN["conductance"], *_OWN["lag"], *_CONDITIONS))
+_SHARED = tuple(
+    name for name in UNITS if name not in (*_OWN["conductance"], *_OWN["lag"], *_CONDITIONS)
+)
 _BLANK = {
     "conductance": Engine(),
     "lag": LagEngine(sigma=1, friction=1, delta_t=0, p_air=1, swing=1, lag=0, pressure_factor=1),
@@ -100,14 +102,21 @@ class Rig:
             if value is not None:
                 if name not in (*needed, *_CONDITIONS):
                     raise InputError(f"{name} has no meaning in the {self.model} model")
-                value = real_axis(name, value) if name == "loads" else float(real_number(name, value))
+                value = (
+                    real_axis(name, value) if name == "loads" else float(real_number(name, value))
+                )
                 self._check(name, value)
                 object.__setattr__(self, name, value)
 
     def _check(self, name: str, values: Any) -> None:
         values, top = real_array(name, values), self.top_temperature
         if name == "delta_t":
-            require(name, values, lambda x: (x > -top) & (x < 2 * top), f"between {-top:g} and {2 * top:g} K")
+            require(
+                name,
+                values,
+                lambda x: (x > -top) & (x < 2 * top),
+                f"between {-top:g} and {2 * top:g} K",
+            )
         elif name in ("friction", "swing", "lag"):
             require(name, values, *_BLANK[self.model].ranges[name])
         elif name not in ("load", "loads", "coupling"):
@@ -153,7 +162,11 @@ def scaled(model: str, si: dict[str, Any]) -> tuple[AbstractEngine, Units]:
         "delta_t": si["delta_t"] / temperature,
     }
     if model == "lag":
-        values |= {"lag": si["lag"] * speed, "swing": si["swing"], "pressure_factor": si["pressure_factor"]}
+        values |= {
+            "lag": si["lag"] * speed,
+            "swing": si["swing"],
+            "pressure_factor": si["pressure_factor"],
+        }
     else:
         values["conductance"] = si["conductance"] / (si["moles"] * GAS_CONSTANT * speed)
     return _BLANK[model].with_values(**values), Units(speed, energy, temperature)
@@ -175,7 +188,9 @@ class _RigFamily(Family):
 
     def scale(self, values: dict[str, Any]) -> tuple[Batch, Units]:
         engine, units = scaled(self.model, values)
-        batch = Batch(values["load"] / units.torque, values["coupling"] / units.torque, engine, self.network)
+        batch = Batch(
+            values["load"] / units.torque, values["coupling"] / units.torque, engine, self.network
+        )
         return batch, Units(*(unit[0] for unit in units))
 
     def system(self) -> tuple[System, Units]:

@@ -48,7 +48,12 @@ class Batch(NamedTuple):
     def map(self, function: Callable[..., Any], *others: "Batch") -> "Batch":
         """Apply a function to every array that has a member axis."""
         parts = jax.tree.map(function, self[:3], *(other[:3] for other in others))
-        return self._make((*parts, self.network))
+        return self.with_members(parts)
+
+    def with_members(self, parts: Any) -> "Batch":
+        """Other loads, coupling and engine, on the same network."""
+        loads, coupling, engine = parts
+        return Batch(loads, coupling, engine, self.network)
 
     def acceleration(self, crank: Crank) -> Array:
         """dω/dt."""
@@ -116,7 +121,10 @@ def total(values: Array) -> Array:
     """The sum over engines. A few rows are added by hand, which XLA fuses and a reduction not."""
     rows = values.shape[-2]
     if rows > 4:
-        return values.sum(-2, keepdims=True)
+        sums = values.sum(-2, keepdims=True)
+        # The selection changes nothing, except that it stops XLA from handing what follows the
+        # sum to a library that is a hundred times slower on one long column.
+        return jnp.where(jnp.isnan(sums), jnp.nan, sums)
     return sum((values[..., i : i + 1, :] for i in range(1, rows)), values[..., :1, :])
 
 

@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -87,8 +88,8 @@ def _lattice(index: np.ndarray) -> Network:
 
 
 def _from_dense(matrix: Any, size: int) -> Network:
-    if getattr(matrix, "dtype", None) == np.bool_:
-        matrix = matrix * 1
+    if np.asarray(jax.tree.leaves(matrix)[:1] if not is_traced(matrix) else 0).dtype == bool:
+        matrix = np.multiply(matrix, 1)
     matrix = real_array("network", matrix)
     _require_square(matrix.shape, size)
     if is_traced(matrix):

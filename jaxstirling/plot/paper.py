@@ -28,9 +28,19 @@ def _coupling(data: pd.DataFrame) -> str:
 
 def _on_cylinder(ax: Axes, angle: Any, speed: Any, **options: Any) -> None:
     """Draw a motion without the jumps where its angle wraps."""
+    angle, speed = np.asarray(angle), np.asarray(speed)
     jumps = np.flatnonzero(abs(np.diff(angle)) > np.pi) + 1
-    ax.plot(*(np.insert(np.asarray(x), jumps, np.nan) for x in (angle, speed)), **options)
-    ax.set_xticks(np.pi * np.array([-1, -0.5, 0, 0.5, 1]), [r"$-\pi$", r"$-\pi/2$", "0", r"$\pi/2$", r"$\pi$"])
+    # Carry each piece on past the edge, where the axes cut it off.
+    turn = 2 * np.pi * np.sign(angle[jumps - 1])
+    gap, places = np.full(len(jumps), np.nan), np.repeat(jumps, 3)
+    x = np.insert(
+        angle, places, np.column_stack([angle[jumps] + turn, gap, angle[jumps - 1] - turn]).ravel()
+    )
+    y = np.insert(speed, places, np.column_stack([speed[jumps], gap, speed[jumps - 1]]).ravel())
+    ax.plot(x, y, **options)
+    ax.set_xticks(
+        np.pi * np.array([-1, -0.5, 0, 0.5, 1]), [r"$-\pi$", r"$-\pi/2$", "0", r"$\pi/2$", r"$\pi$"]
+    )
     ax.set_xlim(-np.pi, np.pi)
 
 
@@ -46,12 +56,30 @@ def _dynamics(paper: Paper) -> Figure:
     _title(ax, "a", "hysteresis")
     for ax, letter in zip(panels[1:], "bcd", strict=True):
         data = paper.panels[f"fig2{letter}"]
-        for engine, colour, line in ((1, style.BLUE, "-"), (2, style.RED, "--" if letter == "d" else "-")):
+        for engine, colour, line in (
+            (1, style.BLUE, "-"),
+            (2, style.RED, "--" if letter == "d" else "-"),
+        ):
             # One turn is enough for a periodic orbit, and keeps its dashes apart.
             shown = data if letter == "c" else data.tail(48)
-            options = {"color": colour, "linestyle": line, "linewidth": 0.3 if letter == "c" else 1.4}
-            _on_cylinder(ax, shown[f"theta{engine}"], shown[f"omega{engine}"], label=f"engine {engine}", **options)
-        ax.set(xlabel=r"$\theta_i$", ylabel=r"$\omega_i$", ylim=(0.065, 0.085), yticks=np.linspace(0.065, 0.085, 5))
+            options = {
+                "color": colour,
+                "linestyle": line,
+                "linewidth": 0.3 if letter == "c" else 1.4,
+            }
+            _on_cylinder(
+                ax,
+                shown[f"theta{engine}"],
+                shown[f"omega{engine}"],
+                label=f"engine {engine}",
+                **options,
+            )
+        ax.set(
+            xlabel=r"$\theta_i$",
+            ylabel=r"$\omega_i$",
+            ylim=(0.065, 0.085),
+            yticks=np.linspace(0.065, 0.085, 5),
+        )
         _title(ax, letter, _coupling(data))
     panels[3].legend(frameon=False)
     return fig
@@ -62,7 +90,9 @@ def _efficiency(paper: Paper) -> Figure:
     for ax, letter, process in zip(panels, "ab", ("forward", "backward"), strict=True):
         data = paper.panels[f"fig3{letter}"]
         ax.plot(data["coupling"], data["simulation"], color=style.BLUE, label="simulation")
-        ax.plot(data["coupling"], data["quasilinear"], "--", color=style.ORANGE, label="quasilinear")
+        ax.plot(
+            data["coupling"], data["quasilinear"], "--", color=style.ORANGE, label="quasilinear"
+        )
         ax.set_xlabel(_COUPLING)
         _title(ax, letter, f"{process} process")
     panels[0].set_ylabel(r"efficiency $\eta$")
@@ -79,6 +109,9 @@ def _homoclinic(paper: Paper) -> Figure:
             ax.plot(data["theta_d"], data["omega_d"], color=style.BLUE, linewidth=1)
         else:
             _on_cylinder(ax, data["theta_d"], data["omega_d"], color=style.BLUE, linewidth=0.35)
-        ax.set(xlabel=r"$\theta_\mathrm{d} = \theta_1 - \theta_2$", ylabel=r"$\omega_\mathrm{d} = \omega_1 - \omega_2$")
+        ax.set(
+            xlabel=r"$\theta_\mathrm{d} = \theta_1 - \theta_2$",
+            ylabel=r"$\omega_\mathrm{d} = \omega_1 - \omega_2$",
+        )
         _title(ax, letter, f"{caption}\n{_coupling(data)}")
     return fig

@@ -10,18 +10,37 @@ from matplotlib.figure import Figure
 from ..solve.verdict import Regime
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, SKY, PINK = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7"
+BLUE, ORANGE, GREEN, RED, SKY, PINK = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#56B4E9",
+    "#CC79A7",
+)
 GREY = "#BBBBBB"
 SERIES = (BLUE, RED, GREEN, PINK, SKY, ORANGE)
-REGIME_COLOURS = {Regime.LOCKED: BLUE, Regime.DRIFTING: ORANGE, Regime.STALLED: GREY, Regime.FAILED: "#000000"}
+REGIME_COLOURS = {
+    Regime.LOCKED: BLUE,
+    Regime.DRIFTING: ORANGE,
+    Regime.STALLED: GREY,
+    Regime.FAILED: "#000000",
+}
 
 _NAMES = {"coupling": "coupling $K$", "delta_t": r"temperature difference $\Delta T$"}
 
 
-def figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.6, 3.7), **options: Any) -> tuple[Figure, Any]:
+def figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.6, 3.7), **options: Any
+) -> tuple[Figure, Any]:
     """A figure whose panels each have about `size` inches, and its axes as a flat array."""
     fig, axes = plt.subplots(
-        rows, columns, figsize=(size[0] * columns, size[1] * rows), layout="constrained", squeeze=False, **options
+        rows,
+        columns,
+        figsize=(size[0] * columns, size[1] * rows),
+        layout="constrained",
+        squeeze=False,
+        **options,
     )
     for ax in axes.flat:
         compact_ticks(ax)
@@ -55,11 +74,17 @@ def setting(values: xr.DataArray) -> str:
 
 def axes_of(values: xr.DataArray, *without: str) -> list[str]:
     """The dimensions along which there is something to see."""
-    return [str(dim) for dim, size in values.sizes.items() if size > 1 and dim not in ("engine", *without)]
+    return [
+        str(dim)
+        for dim, size in values.sizes.items()
+        if size > 1 and dim not in ("engine", *without)
+    ]
 
 
 def squeezed(result: xr.Dataset) -> xr.Dataset:
     """The result with its axes in rising order, and without those that have one value."""
-    result = result.isel({dim: 0 for dim, size in result.sizes.items() if size == 1 and dim != "engine"})
+    result = result.isel(
+        {dim: 0 for dim, size in result.sizes.items() if size == 1 and dim != "engine"}
+    )
     numeric = [dim for dim in result.dims if dim in result.coords and result[dim].dtype.kind == "f"]
     return result.sortby(numeric) if numeric else result

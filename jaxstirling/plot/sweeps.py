@@ -16,7 +16,13 @@ from . import style
 
 _MOST_SLICES = 4
 _MOST_NAMED_ENGINES = 6
-_CROSS: dict[str, Any] = {"marker": "x", "color": "black", "linestyle": "none", "markersize": 4, "markeredgewidth": 0.8}
+_CROSS: dict[str, Any] = {
+    "marker": "x",
+    "color": "black",
+    "linestyle": "none",
+    "markersize": 4,
+    "markeredgewidth": 0.8,
+}
 
 
 def chosen(result: xr.Dataset, variable: str | None) -> xr.DataArray:
@@ -25,7 +31,9 @@ def chosen(result: xr.Dataset, variable: str | None) -> xr.DataArray:
         usable = [name for name in ("efficiency", "power") if (abs(result[name]) > 0).any()]
         variable = usable[0] if usable else "omega"
     if variable == "efficiency" and result.attrs.get("model") == "lag":
-        raise InputError("the lag model defines no heat flux, and so has no efficiency; plot the power")
+        raise InputError(
+            "the lag model defines no heat flux, and so has no efficiency; plot the power"
+        )
     stem = variable.rstrip("0123456789")
     if stem != variable and stem in result and "engine" in result[stem].dims:
         number = one_of("engine", variable[len(stem) :], map(str, result["engine"].values))
@@ -42,7 +50,7 @@ def _axes(result: xr.Dataset, count: int, what: str) -> list[str]:
 
 
 def curve(result: xr.Dataset, variable: str | None = None, ax: Axes | None = None) -> Axes:
-    """A variable along a sweep's one axis. Dots show the regime; crosses mark unconverged members."""
+    """A variable along a sweep's one axis. Dots show the regime; crosses, no convergence."""
     result, ax = style.squeezed(result), style.axes_or_new(ax)
     (axis,) = _axes(result, 1, "a curve")
     values, x = chosen(result, variable), result[axis].values
@@ -51,16 +59,39 @@ def curve(result: xr.Dataset, variable: str | None = None, ax: Axes | None = Non
     for number, y in enumerate(lines):
         named = 1 < len(lines) <= _MOST_NAMED_ENGINES
         dashes = (None, (4, 2), (1, 1.5))[number % 3] if named else None
-        line = ax.plot(x, y, color="0.35", linewidth=1, linestyle=joined, label=f"engine {number + 1}" if named else None)
+        line = ax.plot(
+            x,
+            y,
+            color="0.35",
+            linewidth=1,
+            linestyle=joined,
+            label=f"engine {number + 1}" if named else None,
+        )
         if dashes and joined == "-":
             line[0].set_dashes(dashes)
     for regime, colour in style.REGIME_COLOURS.items():
         members = (result["regime"] == regime).values
         if members.any():
-            name = "turning" if regime == Regime.LOCKED and result.attrs["engines"] == 1 else regime.name.lower()
-            ax.plot(np.tile(x[members], len(lines)), lines[:, members].ravel(), "o", color=colour, markersize=3.5, label=name)
+            name = (
+                "turning"
+                if regime == Regime.LOCKED and result.attrs["engines"] == 1
+                else regime.name.lower()
+            )
+            ax.plot(
+                np.tile(x[members], len(lines)),
+                lines[:, members].ravel(),
+                "o",
+                color=colour,
+                markersize=3.5,
+                label=name,
+            )
     if (doubtful := _unconverged(result).values).any():
-        ax.plot(np.tile(x[doubtful], len(lines)), lines[:, doubtful].ravel(), label="not converged", **_CROSS)
+        ax.plot(
+            np.tile(x[doubtful], len(lines)),
+            lines[:, doubtful].ravel(),
+            label="not converged",
+            **_CROSS,
+        )
     ax.set(xlabel=style.label(result[axis]), ylabel=style.label(values))
     ax.legend(frameon=False, fontsize="small")
     return ax
@@ -72,8 +103,12 @@ def _unconverged(result: xr.Dataset) -> xr.DataArray:
 
 def _mesh(result: xr.Dataset, values: xr.DataArray, ax: Axes, **options: Any) -> Any:
     x, y = _axes(result, 2, "a map")
-    places = [np.arange(result.sizes[dim]) if dim == "start" else result[dim].values for dim in (x, y)]
-    mesh = ax.pcolormesh(*places, values.transpose(y, x).values, shading="nearest", rasterized=True, **options)
+    places = [
+        np.arange(result.sizes[dim]) if dim == "start" else result[dim].values for dim in (x, y)
+    ]
+    mesh = ax.pcolormesh(
+        *places, values.transpose(y, x).values, shading="nearest", rasterized=True, **options
+    )
     at_x, at_y = np.nonzero(_unconverged(result).transpose(x, y).values)
     ax.plot(places[0][at_x], places[1][at_y], **_CROSS)
     for dim, place, axis in zip((x, y), places, (ax.xaxis, ax.yaxis), strict=True):
@@ -136,7 +171,8 @@ def regimes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 def require_drawable(axes: list[str]) -> None:
     if not 1 <= len(axes) <= 3:
         raise InputError(
-            f"a picture of a sweep needs 1 to 3 axes with more than one value, got {len(axes)}: {axes}"
+            f"a picture of a sweep needs 1 to 3 axes with more than one value, got {len(axes)}: "
+            f"{axes}"
         )
 
 
@@ -154,7 +190,9 @@ def overview(result: xr.Dataset, variable: str | None) -> Figure:
         fig, panels = style.figure(1, 2)
         regimes(result, panels[0]).set_title("Long-run motion")
         outlined = 0 < (result["regime"] == Regime.LOCKED).mean() < 1
-        heatmap(result, variable, panels[1]).set_title("White line: edge of locking" if outlined else "")
+        heatmap(result, variable, panels[1]).set_title(
+            "White line: edge of locking" if outlined else ""
+        )
     else:
         fig = _slices(result, min(axes, key=lambda axis: result.sizes[axis]), variable or str(name))
     return fig

@@ -52,7 +52,9 @@ def _weights() -> tuple[list[float], list[float]]:
 def _start_up_matrices() -> tuple[np.ndarray, np.ndarray]:
     """Integrate the polynomial through the history once and twice, from now back to each node."""
     nodes = -np.arange(DEPTH, dtype=float)
-    basis = [np.polynomial.Polynomial.fit(nodes, unit, DEPTH - 1).convert() for unit in np.eye(DEPTH)]
+    basis = [
+        np.polynomial.Polynomial.fit(nodes, unit, DEPTH - 1).convert() for unit in np.eye(DEPTH)
+    ]
     once, twice = (np.array([p.integ(m)(nodes) for p in basis]).T for m in (1, 2))
     return once, twice
 
@@ -104,7 +106,14 @@ class Adams(diffrax.AbstractSolver):
         return tuple(lax.fori_loop(0, self.start_up_sweeps, sweep, empty))
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: History, made_jump: Any
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: State,
+        args: Any,
+        solver_state: History,
+        made_jump: Any,
     ) -> tuple[State, None, dict[str, State], History, Any]:
         h = terms.contr(t0, t1)
         y1 = State(

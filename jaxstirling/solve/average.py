@@ -57,8 +57,8 @@ def average(
 @jax.jit
 def _request(system: System, start: Start, rtol: Array, max_steps: Array) -> tuple[Batch, Request]:
     batch = Batch.of(system)
-    start = resolve_start(lax.stop_gradient(batch), lax.stop_gradient(start))
-    return batch, Request(start, lax.stop_gradient(rtol)[None], max_steps[None], jnp.ones(1, bool))
+    state = resolve_start(lax.stop_gradient(batch), lax.stop_gradient(start))
+    return batch, Request(state, lax.stop_gradient(rtol)[None], max_steps[None], jnp.ones(1, bool))
 
 
 @jax.jit

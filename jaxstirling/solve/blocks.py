@@ -45,13 +45,13 @@ def prime(batch: Batch, state: State, step: Array) -> History:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _steps(observe: bool, batch: Batch, motion: Motion, step: Array) -> Any:
-    def stride(carry: tuple[Motion, Array], _: None) -> Any:
+    def stride(carry: tuple[Motion, Array], _nothing: None) -> Any:
         (state, history), squares = carry
         for _step in range(_EVERY):
             state, _, _, history, _ = Adams().step(TERM, 0.0, step, state, batch, history, False)
         squares += lax.stop_gradient(roughness(history)) ** 2
         crank = Crank.at(*state)
-        return (Motion(state, history), squares), batch.observe(crank) if observe else crank
+        return (Motion(state, history), squares), batch.observe(crank) if observe else crank[1:]
 
     return lax.scan(stride, (motion, jnp.zeros_like(motion.state.omega)), length=_OBSERVATIONS)
 
@@ -60,11 +60,17 @@ def fixed_block(
     batch: Batch, motion: Motion, step: Array, with_tangents: bool
 ) -> tuple[tuple[Motion, Array], Report]:
     """Take `STEPS` equal steps. Returns the sums, of shape (node, quantity, member), too."""
+    # The angle is not stored, since only its sine and cosine are observed.
     # Observing after the loop is quicker, as long as the stored cranks fit in the cache.
     inside = with_tangents or motion.state.theta.size > 256
     small = xla.DISPATCHES_LOOPS and batch.network is None and batch.engines <= 4
-    ((state, history), squares), seen = xla.as_one_kernel(_steps, inside, batch, motion, step, enabled=small)
-    rows, weights = seen if inside else batch.observe(seen), _WEIGHTS.astype(step.dtype)
+    ((state, history), squares), seen = xla.as_one_kernel(
+        _steps, inside, batch, motion, step, enabled=small
+    )
+    rows, weights = (
+        seen if inside else batch.observe(Crank(jnp.zeros(()), *seen)),
+        _WEIGHTS.astype(step.dtype),
+    )
     sums = jnp.concatenate([jnp.tensordot(weights, row, 1, precision="highest") for row in rows], 1)
     report = Report(
         roughness=jnp.sqrt(squares / _OBSERVATIONS),
@@ -80,13 +86,14 @@ def adaptive_block(
     """Cover the time of `STEPS` steps with a general solver. A member that breaks down is NaN."""
 
     def one(parts: Any, state: State, step: Array, tolerance: Array) -> Any:
-        member = Batch(*parts, batch.network)  # type: ignore[call-arg]
-        duration = STEPS * step
+        member = batch.with_members(parts)
 
-        def field(t: Array, y: Any, member: Batch) -> Any:
+        # Time runs from 0 to 1. With constant limits, diffrax needs no host callback to check them.
+        def field(t: Any, y: Any, member: Batch) -> Any:
             observed = jnp.concatenate(member.observe(Crank.at(*y[0])))
-            weights = jnp.stack(block_weights(t / duration)).astype(step.dtype) / duration
-            return batch_field(t, y[0], member), weights[:, None, None] * observed
+            weights = jnp.stack(block_weights(t)).astype(step.dtype)
+            rates = State(*(STEPS * step * rate for rate in batch_field(t, y[0], member)))
+            return rates, weights[:, None, None] * observed
 
         def norm(error: Any) -> Array:
             # A step turns a crank by about a quarter of a radian.
@@ -101,12 +108,12 @@ def adaptive_block(
             diffrax.ODETerm(field),
             solver,
             t0=0.0,
-            t1=duration,
-            dt0=step,
+            t1=1.0,
+            dt0=1 / STEPS,
             y0=(state, sums),
             args=member,
             stepsize_controller=diffrax.PIDController(
-                rtol=0.0, atol=tolerance, norm=norm, dtmax=4 * step
+                rtol=0.0, atol=tolerance, norm=norm, dtmax=4 / STEPS
             ),
             event=diffrax.Event(lambda t, y, args, **_: ~(abs(y[0].omega) < limit).all()),
             adjoint=diffrax.ForwardMode(),

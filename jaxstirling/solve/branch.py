@@ -49,14 +49,20 @@ def solve_point(batch: Batch, difference: Array, to_fold: Array, own_coupling: A
 
     def equations(unknowns: Array, difference: Array, by_coupling: Array) -> Array:
         member, shape = unpack(unknowns)
-        pinned = jnp.where(by_coupling, unknowns[-1] - coupling, shape[0, 0] - shape[0, 1] - difference)
+        pinned = jnp.where(
+            by_coupling, unknowns[-1] - coupling, shape[0, 0] - shape[0, 1] - difference
+        )
         return jnp.append(orbit.residual(member, shape), pinned)
 
     def newton(carry: Any) -> Any:
         unknowns, difference, _, iteration = carry
         along = jnp.zeros_like(unknowns).at[-1].set(1)
         # The harmonics settle first, or Newton's method could jump to the other orbit at this K.
-        arguments = unknowns, difference, own_coupling & ((iteration > 2) | (abs(jnp.sin(difference)) < 0.7))
+        arguments = (
+            unknowns,
+            difference,
+            own_coupling & ((iteration > 2) | (abs(jnp.sin(difference)) < 0.7)),
+        )
         sides = jnp.stack([-equations(*arguments), along], 1)
         step, tangent = jnp.linalg.solve(jax.jacfwd(equations)(*arguments), sides).T
         # The fold is the minimum of K(d) ≈ K_bd / sin d, whose curvature there is K itself.
@@ -114,7 +120,9 @@ def multipliers(batch: Batch, point: Point) -> np.ndarray:
     if not np.isfinite(point.error):
         return np.full(3, np.nan, complex)
     member = batch._replace(coupling=np.reshape(point.coupling, (1, 1)))
-    flow = np.ravel(jax.jit(batch_field)(0.0, State(*(part[:, None] for part in point.state)), member))
+    flow = np.ravel(
+        jax.jit(batch_field)(0.0, State(*(part[:, None] for part in point.state)), member)
+    )
     across = np.linalg.svd(flow[None])[2][1:]
     values = np.linalg.eigvals(across @ np.asarray(_monodromy(batch, point)) @ across.T)
     return values[np.argsort(-abs(values))].astype(complex)

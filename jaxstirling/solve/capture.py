@@ -49,7 +49,7 @@ def _stiffness(batch: Batch) -> Array:
     return 2 * batch.coupling[0] * pair_weight(batch.network)
 
 
-def first_guess(batch: Batch, scales: Scales) -> tuple[Array, Array, Array]:
+def first_guess(batch: Batch, scales: Scales, start: State) -> tuple[Array, Array, Array]:
     """The speed and offsets from quasilinear theory, and whether the orbit is worth solving."""
     stiffness = _stiffness(batch)
     speed, surplus, damping = common_motion(batch)
@@ -58,6 +58,11 @@ def first_guess(batch: Batch, scales: Scales) -> tuple[Array, Array, Array]:
     smooth = scales.ripple < 2 * _MOST_RIPPLE * speed**2
     slow_twist = stiffness < (_MOST_TWIST * speed) ** 2
     alike = damping.max(0) < 1.2 * damping.min(0)
+    # A pair that sets out well above the separatrix, and can keep that up, will not be caught.
+    slip = abs(start.omega[0] - start.omega[-1])
+    lasting = jnp.minimum(slip, abs(surplus / damping).sum(0))
+    opposed = sincos(start.theta[0] - start.theta[-1])[1] < 0
+    locks &= ~(opposed & (stiffness < 0.45 * lasting**2) & (slip > 2 * scales.damping))
     half = jnp.arcsin(jnp.clip(sine, -1, 1)) / 2
     return speed, jnp.stack([half, -half])[: batch.engines], locks & smooth & slow_twist & alike
 

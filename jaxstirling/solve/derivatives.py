@@ -75,12 +75,17 @@ class _Varied(eqx.Module):
     def of(cls, batch: Batch, changes: list[Array | None]) -> "_Varied":
         leaves = tuple(i for i, change in enumerate(changes) if change is not None)
         values = jax.tree.leaves(batch)
-        return cls(jnp.concatenate([values[i].ravel() for i in leaves]), lax.stop_gradient(batch), leaves)
+        return cls(
+            jnp.concatenate([values[i].ravel() for i in leaves]), lax.stop_gradient(batch), leaves
+        )
 
     def batch(self, flat: Array) -> Batch:
         values, structure = jax.tree.flatten(self.fixed)
         for i in self.leaves:
-            values[i], flat = flat[: values[i].size].reshape(values[i].shape), flat[values[i].size :]
+            values[i], flat = (
+                flat[: values[i].size].reshape(values[i].shape),
+                flat[values[i].size :],
+            )
         return jax.tree.unflatten(structure, values)
 
 
@@ -166,7 +171,9 @@ def _matching_orbit(batch: Batch, means: Array, facts: Facts) -> tuple[Array | N
 
 
 @jax.jit
-def _orbit_change(values: _Varied, shape: Array | None, on_orbit: Array, move: Array) -> tuple[Any, Any]:
+def _orbit_change(
+    values: _Varied, shape: Array | None, on_orbit: Array, move: Array
+) -> tuple[Any, Any]:
     """Zero that has the derivatives of the orbit's means, and their change along `move`."""
     if shape is None:
         return 0.0, 0.0
@@ -182,7 +189,9 @@ def _orbit_change(values: _Varied, shape: Array | None, on_orbit: Array, move: A
 
 
 @jax.custom_jvp
-def _with_curvature(values: _Varied, means: Array, jacobian: Array, facts: Facts) -> tuple[Array, Array]:
+def _with_curvature(
+    values: _Varied, means: Array, jacobian: Array, facts: Facts
+) -> tuple[Array, Array]:
     """The means and their Jacobian as given. Only if differentiated does it solve the orbit."""
     return means, jacobian
 
@@ -193,7 +202,9 @@ def _with_curvature_jvp(primals: Any, changes: Any) -> Any:
     shape, on_orbit, elsewhere = _matching_orbit(values.fixed, means, facts)
 
     def both(flat: Array) -> tuple[Array, Array]:
-        along = functools.partial(_orbit_change, eqx.tree_at(lambda v: v.flat, values, flat), shape, on_orbit)
+        along = functools.partial(
+            _orbit_change, eqx.tree_at(lambda v: v.flat, values, flat), shape, on_orbit
+        )
         solved, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(flat)))
         refusal = _refuse_derivative(flat, elsewhere)
         return means + solved + refusal, jacobian + (slopes - lax.stop_gradient(slopes)) + refusal

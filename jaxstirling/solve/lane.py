@@ -21,7 +21,6 @@ _SPACING = 0.45  # the least time between samples, in decay times
 _TIGHTEN = 1 / 30  # of an adaptive solver's tolerance, from one record to the next
 
 
-
 class Status(enum.IntEnum):
     WAITING = 0
     INTEGRATED = 1
@@ -84,7 +83,10 @@ def begin(
         stale=none != 0,
         earlier=Estimate(means, unknown, means[1:, 0], jnp.zeros_like(step)) if solver else None,
     )
-    return lane if solver else Lane(*_primed(lane, batch, directions), *lane[2:])
+    if solver is not None:
+        return lane
+    motion, slopes = _primed(lane, batch, directions)
+    return lane._replace(motion=motion, slopes=slopes)
 
 
 def choose(condition: Array, yes: Any, no: Any) -> Any:
@@ -106,7 +108,9 @@ def advance(
     moved, record, plain, report = _move(lane, record, stride, batch, job, directions, solver)
     finite = jnp.isfinite(plain[0]).all(0)
     samples = window.whole_samples(moved.blocks, stride)
-    now = judge(record, samples, spacing, batch, job.scales, job.rtol, _slope_floor(job, directions))
+    now = judge(
+        record, samples, spacing, batch, job.scales, job.rtol, _slope_floor(job, directions)
+    )
     now = xla.once(now._replace(means=jnp.where(jnp.isfinite(now.error), now.means, plain)))
 
     full = samples >= window.CAPACITY
@@ -234,7 +238,9 @@ def _control_tolerance(
     """
     earlier = lane.earlier
     assert earlier is not None
-    difference = relative_size(now.means[0] - earlier.means[0], now.means[0], now.resolution, job.scales)
+    difference = relative_size(
+        now.means[0] - earlier.means[0], now.means[0], now.resolution, job.scales
+    )
     comparable = jnp.isfinite(now.error) & jnp.isfinite(earlier.error)
     stepping = jnp.where(comparable, difference, jnp.inf)
     tighter = jnp.maximum(_TIGHTEN * lane.tolerance, 10 * jnp.finfo(lane.step.dtype).eps)

@@ -78,7 +78,9 @@ def cranks(shape: Array) -> Crank:
 def residual(batch: Batch, shape: Array) -> Array:
     """The Fourier coefficients of the torque that the orbit fails to account for."""
     basis = _basis(len(shape), shape.dtype)
-    torque = jnp.tensordot(basis.analysis, batch.acceleration(cranks(shape)), 1, precision="highest")
+    torque = jnp.tensordot(
+        basis.analysis, batch.acceleration(cranks(shape)), 1, precision="highest"
+    )
     return torque + (basis.harmonic * speed_of(shape)) ** 2 * shape
 
 
@@ -125,7 +127,9 @@ def corrector(batch: Batch, guess: Array) -> Callable[[Batch, Array], Array]:
     return correct
 
 
-def _modes(batch: Batch, offsets: Array) -> tuple[Array, Callable[..., Array], Callable[..., Array]]:
+def _modes(
+    batch: Batch, offsets: Array
+) -> tuple[Array, Callable[..., Array], Callable[..., Array]]:
     """The stiffness of the coupling's normal modes, and the maps to and from those modes."""
 
     def restoring(direction: Array) -> Array:
@@ -153,7 +157,10 @@ def _modes(batch: Batch, offsets: Array) -> tuple[Array, Callable[..., Array], C
 
 
 def _iterate(
-    change: Callable[[Array], Array], x: Array, size: Callable[[Array, Array], Array], tolerance: Any
+    change: Callable[[Array], Array],
+    x: Array,
+    size: Callable[[Array, Array], Array],
+    tolerance: Any,
 ) -> tuple[Array, Array]:
     """Add `change(x)` until it is small. Each member stops on its own, or when it diverges."""
 

@@ -67,7 +67,10 @@ def budget(step: Array, scales: Scales, rtol: Array) -> Array:
 
 def difficulty(batch: Batch, scales: Scales) -> Array:
     """A rough rank of how long members take: deeply modulated beats resonate most."""
-    return scales.twisting / (jnp.ptp(batch.engine.free_speed(batch.loads), axis=0) + 1e-30)
+    free = batch.engine.free_speed(batch.loads)
+    depth = scales.twisting / (jnp.ptp(free, axis=0) + 1e-30)
+    # Beyond π/4 a pair locks, and is done soonest.
+    return jnp.where(depth > 0.85, 0, depth * scales.twisting**2 / (free.mean(0) ** 2 + 1e-30))
 
 
 def first_step(speed: Array, scales: Scales, rtol: Array) -> Array:

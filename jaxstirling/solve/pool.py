@@ -30,9 +30,10 @@ class Outcome(NamedTuple):
 def _queue(wanted: Array, priority: Array | None = None) -> Array:
     """The indices of the wanted members, by falling priority, then indices past the end."""
     size = len(wanted)
-    if priority is None:
-        return jnp.nonzero(wanted, size=size + 1, fill_value=size)[0]
-    order = jnp.argsort(jnp.where(wanted, -jnp.nan_to_num(priority), jnp.inf))
+    order = jnp.zeros(1, int)
+    if size > 1:
+        rank = 0 if priority is None else -jnp.nan_to_num(priority)
+        order = jnp.argsort(jnp.where(wanted, rank, jnp.inf))
     return jnp.append(jnp.where(wanted[order], order, size), size)
 
 
@@ -96,7 +97,7 @@ def _integrate(
             # NaN stops an adaptive solver at once, so that an idle lane holds up nobody.
             idle = jax.tree.map(lambda x: jnp.where(busy, x, jnp.nan), lanes.motion)
             lanes = lanes._replace(motion=idle)
-        tile = Batch._make((*parts, batch.network))
+        tile = batch.with_members(parts)
         lanes, record, estimate, status = lane.advance(lanes, record, tile, job, directions, solver)
         done = (status != Status.WAITING.value) & busy
         ended = Outcome(estimate, lanes.motion.state, lanes.steps, status)

@@ -70,12 +70,12 @@ def _locked_orbits(
     batch: Batch, job: Job, wanted: Array, directions: Directions | None, width: int
 ) -> tuple[capture.Trap, Outcome]:
     """The trap of each member that has one, and its outcome if it is caught."""
-    speed, offsets, promising = capture.first_guess(batch, job.scales)
+    speed, offsets, promising = capture.first_guess(batch, job.scales, job.start)
 
     def solve(inputs: Any) -> Any:
-        parts, guess, rtol, scales = inputs
-        tile = Batch._make((*parts, batch.network))
-        shape, error = orbit.solve(tile, orbit.uniform(*guess, capture.POINTS), rtol / 8)
+        parts, (speed, offsets), rtol, scales = inputs
+        tile = batch.with_members(parts)
+        shape, error = orbit.solve(tile, orbit.uniform(speed, offsets, capture.POINTS), rtol / 8)
 
         def means(tile: Batch, _: None) -> Any:
             solved = shape if directions is None else orbit.implicit(tile, shape, rtol / 8)
@@ -84,7 +84,9 @@ def _locked_orbits(
         values, slopes, _ = tangents.push(means, tile, directions)
         error += rounding_error(values, tile, scales)
         slope_error = jnp.broadcast_to(10 * error, (tangents.count(directions), len(error)))
-        estimate = Estimate(tangents.stacked(values, slopes), error, slope_error, jnp.zeros_like(error))
+        estimate = Estimate(
+            tangents.stacked(values, slopes), error, slope_error, jnp.zeros_like(error)
+        )
         crank = orbit.cranks(shape)
         state = State(wrap(crank.theta[0]), crank.omega[0])
         return capture.around(tile, scales, shape, error <= rtol), estimate, state
@@ -96,7 +98,9 @@ def _locked_orbits(
     return trap, Outcome(estimate, state, none, none + Status.CAUGHT.value)
 
 
-def tuned_pass(batch: Batch, request: Request, directions: Directions | None, width: int) -> Outcome:
+def tuned_pass(
+    batch: Batch, request: Request, directions: Directions | None, width: int
+) -> Outcome:
     """Settle every member that the tuned path can, and mark the rest as handed over."""
     job, valid, stiff = _plan(batch, request, tuned=True)
     wanted = request.wanted & valid
@@ -107,7 +111,9 @@ def tuned_pass(batch: Batch, request: Request, directions: Directions | None, wi
     trap, locked = _locked_orbits(batch, job, wanted, directions, width)
     at_once = capture.caught(trap, job.start)
     moving = wanted & ~stiff & ~at_once
-    outcome = pool.integrate(batch, job._replace(trap=trap), outcome, moving, directions, None, width)
+    outcome = pool.integrate(
+        batch, job._replace(trap=trap), outcome, moving, directions, None, width
+    )
     on_orbit = at_once | (outcome.status == Status.CAUGHT.value)
     return choose(on_orbit, locked._replace(steps=outcome.steps), outcome)
 
@@ -193,9 +199,13 @@ def _merging_vmaps(
             shared = jax.tree.map(spread, shared, batched[1])
             outcome = lax.map(lambda arguments: run(*arguments), (members, shared))
         else:
-            merged = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), members)
+            each = members[1].rtol.shape[-1]
+            merged = jax.tree.map(
+                lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], size * each), members
+            )
             outcome = jax.tree.map(
-                lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], size, -1), -2, 0), run(merged, shared)
+                lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], size, each), -2, 0),
+                run(merged, shared),
             )
         return outcome, jax.tree.map(lambda _: True, outcome)
 

@@ -91,7 +91,12 @@ def simulate(
 
 @eqx.filter_jit
 def _simulate(
-    system: System, ts: Array, start: Start, rtol: Array, max_steps: int, solver: diffrax.AbstractSolver
+    system: System,
+    ts: Array,
+    start: Start,
+    rtol: Array,
+    max_steps: int,
+    solver: diffrax.AbstractSolver,
 ) -> Trajectory:
     batch = Batch.of(system)
     leaves, structure = jax.tree.flatten((batch, ts, resolve_start(batch, start), rtol))
@@ -102,7 +107,10 @@ def _simulate(
     theta, omega = _by_forward_mode(of_leaves)(*leaves)
     # Samples that were not reached are NaN. They are masked so as not to spoil derivatives.
     reached = jnp.isfinite(omega)
-    crank, engine = Crank.at(jnp.where(reached, theta, 0), jnp.where(reached, omega, 0)), batch.engine
+    crank, engine = (
+        Crank.at(jnp.where(reached, theta, 0), jnp.where(reached, omega, 0)),
+        batch.engine,
+    )
     fluxes = [flux if engine.has_heat else flux + jnp.nan for flux in engine.heat_fluxes(crank)]
     rows = [*crank[:2], engine.volume(crank.cos), engine.temperature(crank), *fluxes]
     rows = [jnp.where(reached, row, jnp.nan)[..., 0] for row in (*rows, batch.loads * crank.omega)]
@@ -110,12 +118,19 @@ def _simulate(
 
 
 def _integrate(
-    batch: Batch, ts: Array, start: State, rtol: Array, max_steps: int, solver: diffrax.AbstractSolver
+    batch: Batch,
+    ts: Array,
+    start: State,
+    rtol: Array,
+    max_steps: int,
+    solver: diffrax.AbstractSolver,
 ) -> Array:
     """Angles and speeds, stacked, each of shape (time, engine, 1)."""
     fixed = lax.stop_gradient(batch)
     scales, limit = Scales.of(fixed), fixed.engine.speed_limit()
-    speed = jnp.maximum(abs(fixed.engine.free_speed(fixed.loads)), abs(lax.stop_gradient(start.omega)))
+    speed = jnp.maximum(
+        abs(fixed.engine.free_speed(fixed.loads)), abs(lax.stop_gradient(start.omega))
+    )
     rate = jnp.nan_to_num(speed.max() + (scales.rocking + scales.twisting)[0], nan=1.0)
     usable = fixed.valid()[0]
 
@@ -163,7 +178,9 @@ def _by_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
             return sum(jnp.tensordot(part, change, np.ndim(change)) for part, change in pairs)  # type: ignore[return-value]
 
         jacobians, value = _by_forward_mode(with_jacobians)(*primals)
-        structure = jax.tree.structure(value)
-        return value, jax.tree.unflatten(structure, map(contract, structure.flatten_up_to(jacobians)))
+        structure: Any = jax.tree.structure(value)
+        return value, jax.tree.unflatten(
+            structure, map(contract, structure.flatten_up_to(jacobians))
+        )
 
     return wrapped

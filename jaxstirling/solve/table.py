@@ -22,7 +22,10 @@ class Table(eqx.Module):
     def of(cls, tree: Any, dtype: Any) -> "Table":
         """Pack a tree whose arrays all have the member as last axis."""
         leaves, structure = jax.tree.flatten(tree)
-        flat = [leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]).astype(dtype) for leaf in leaves]
+        flat = [
+            leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]).astype(dtype)
+            for leaf in leaves
+        ]
         columns = tuple((leaf.shape[:-1], leaf.dtype) for leaf in leaves)
         return cls(jnp.concatenate(flat).T, structure, columns)
 

@@ -112,15 +112,22 @@ class Record(NamedTuple):
         for coefficient in _PIECES.astype(dtype)[::-1]:
             spline = spline * position + coefficient[:, None, None]
         spline = spline / stride_float
-        grown = self.open + sum(
-            spline[:, node, None] * sums[..., node : node + 1, :, :] for node in range(ORDER)
-        )
-        oldest, rest = grown[..., :1, :, :], grown[..., 1:, :, :]
         closes = (block + 1) % stride == 0
+
+        def gain(spline: Array) -> Array:
+            return sum(
+                spline[:, node, None] * sums[..., node : node + 1, :, :] for node in range(ORDER)
+            )  # type: ignore[return-value]
+
+        def moved_up(samples: Array) -> Array:
+            empty = jnp.zeros_like(samples[..., :1, :, :])
+            return jnp.where(closes, jnp.concatenate([samples[..., 1:, :, :], empty], -3), samples)
+
+        # Moving first and adding after keeps the sums out of the branches of the move.
+        oldest = self.open[..., :1, :, :] + gain(spline[:1])
         shifted = jnp.concatenate([oldest, self.closed[..., :-1, :, :]], -3)
         return Record(
-            jnp.where(closes, jnp.concatenate([rest, jnp.zeros_like(oldest)], -3), grown),
-            jnp.where(closes, shifted, self.closed),
+            moved_up(self.open) + gain(moved_up(spline)), jnp.where(closes, shifted, self.closed)
         )
 
     def thinned(self) -> "Record":
@@ -144,7 +151,9 @@ class Record(NamedTuple):
         newer, older = self.closed[..., :size, :, :], self.closed[..., 1 : size + 1, :, :]
         steady = once(newer + decay / (1 - decay) * (newer - older))
         found = once(sum(weights[:, i, None] * steady[..., i : i + 1, :, :] for i in range(size)))
-        spread = functools.reduce(jnp.maximum, [abs(found[..., 1 + k, :, :]) for k in range(_CHECKS)])
+        spread = functools.reduce(
+            jnp.maximum, [abs(found[..., 1 + k, :, :]) for k in range(_CHECKS)]
+        )
         length = jnp.take(_LENGTHS, held, mode="clip")
         return found[..., 0, :, :], spread, jnp.where(length < samples, length, 0)
 

@@ -12,7 +12,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 DISPATCHES_LOOPS = jax.__version_info__ < (0, 11)
 
 # Options for a top-level `jit`. Machines without AVX-512, and other devices, ignore them.
-COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+if DISPATCHES_LOOPS:
+    COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # compiles a third sooner
 
 # Wraps a result that XLA would otherwise compute again in everything that reads it.
 once = jax.lax.optimization_barrier

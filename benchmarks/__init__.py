@@ -1,0 +1,1 @@
+"""Speed, accuracy and memory. Run `python -m benchmarks --help`."""

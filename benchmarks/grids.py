@@ -1,0 +1,73 @@
+"""The benchmark grids, their reference values, and jaxstirling's run over them."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import peers
+from .harness import FOLDER
+
+
+class Grid(NamedTuple):
+    coupling: np.ndarray
+    load: np.ndarray  # of either engine
+    start: str
+
+    def members(self) -> peers.Members:
+        mesh = np.meshgrid(self.coupling, self.load, self.load, indexing="ij")
+        return peers.Members(np.reshape(mesh, (3, -1)), self.start)
+
+    def sweep(self, **options: Any) -> Any:
+        import jaxstirling as js
+
+        axes = {"coupling": self.coupling, "load1": self.load, "load2": self.load}
+        return js.sweep(js.System(), self.start, **axes | options)
+
+
+def standard(points: int = 16) -> Grid:
+    return Grid(np.linspace(0, 6e-5, points), np.linspace(0, 4e-5, points), "drifting")
+
+
+LOCKED = Grid(np.linspace(2.5e-5, 6e-5, 16), np.linspace(0, 4e-5, 32), "locked")
+
+
+def sample(size: int, count: int) -> np.ndarray:
+    """The same random members every time."""
+    return np.sort(np.random.default_rng(0).permutation(size)[:count])
+
+
+def subset(members: peers.Members, count: int) -> peers.Members:
+    return members._replace(
+        parameters=members.parameters[:, sample(members.parameters.shape[1], count)]
+    )
+
+
+def reference(members: peers.Members, settle: float, window: float) -> np.ndarray:
+    """ω1, ω2 and heat from a long Taylor run at tolerance 1e-14, kept on disk for next time."""
+    key = hashlib.sha256(
+        members.parameters.tobytes() + f"{members.start} {settle} {window}".encode()
+    )
+    path = FOLDER / f"reference-{key.hexdigest()[:12]}.npy"
+    if not path.exists():
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        np.save(path, peers.heyoka_runner(1e-14, sharpness=2)(members, settle, window))
+    return np.load(path)
+
+
+def means_of(result: Any) -> np.ndarray:
+    """A sweep's ω1, ω2 and heat, laid out like the peers'."""
+    return np.vstack([result["omega"].values.reshape(-1, 2).T, result["heat"].values.ravel()])
+
+
+def errors(means: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    return abs(means / truth - 1).max(0)
+
+
+def jaxstirling_job(grid: Grid, options: dict[str, Any]) -> Callable[[], Any]:
+    def job() -> tuple[np.ndarray, np.ndarray]:
+        result = grid.sweep(**options)
+        return means_of(result), result["converged"].values.ravel()
+
+    return job

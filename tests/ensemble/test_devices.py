@@ -1,0 +1,101 @@
+import os
+import re
+import subprocess
+import sys
+import types
+
+import diffrax
+import jax
+import numpy as np
+import pytest
+
+import jaxstirling as js
+from jaxstirling.ensemble import chunks, compiled, devices
+from jaxstirling.ensemble.family import family_of
+from jaxstirling.ensemble.grid import Grid
+from jaxstirling.ensemble.kernel import Settings, kernel, padded
+
+COUPLINGS = np.linspace(0, 6e-5, 101)
+
+
+def test_all_devices_share_a_grid_that_does_not_divide_evenly(tmp_path):
+    code = """
+import sys, numpy as np, jaxstirling as js
+from jaxstirling.ensemble import compiled
+js.save(js.sweep(coupling=np.linspace(0, 6e-5, 101)), sys.argv[1])
+print(sorted(key[2].id for key in compiled._executables))
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    run = subprocess.run(
+        [sys.executable, "-c", code, tmp_path / "x.nc"],
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert run.stdout.strip() == "[0, 1, 2]", run.stderr
+    np.testing.assert_allclose(
+        js.load(tmp_path / "x.nc").omega, js.sweep(coupling=COUPLINGS).omega, rtol=1e-9
+    )
+
+
+def test_a_chunk_that_runs_out_of_memory_is_halved(monkeypatch):
+    expected, real, sizes = js.sweep(coupling=COUPLINGS), compiled.run_kernel, []
+
+    def small_card(arguments, *rest):
+        sizes.append(arguments[0].members)
+        if sizes[-1] > 40:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return real(arguments, *rest)
+
+    monkeypatch.setattr(chunks, "_too_large", {})
+    monkeypatch.setattr(compiled, "run_kernel", small_card)
+    result = js.sweep(coupling=COUPLINGS, threads=1, device="cpu")
+    assert sizes == [2048, 1024, 512, 256, 128, 64, 32, 32, 32, 32]
+    np.testing.assert_allclose(result.omega, expected.omega, rtol=1e-9)
+
+
+def test_chunks_are_sized_to_a_cards_memory():
+    def capacity(gibibytes, members=10**6, **settings):
+        card = types.SimpleNamespace(
+            platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes << 30}
+        )
+        return devices.capacity(card, 2, Settings(**settings), members)
+
+    assert (
+        capacity(1, gradients=("load",))
+        < capacity(1)
+        < capacity(1, precision="single")
+        < capacity(40)
+    )
+    assert capacity(40, members=1000) == 1024
+
+
+def lowered_for_cuda(function, *arguments):
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.parametrize(
+    ("system", "settings"),
+    [
+        (js.System(), Settings()),
+        (js.System(), Settings(gradients=("load", "coupling"))),
+        (js.System(), Settings(solver=diffrax.Tsit5())),
+        (js.System(), Settings(rtol=1e-3, precision="single")),
+        (js.System(np.zeros(5), network="ring"), Settings()),
+    ],
+)
+def test_kernels_lower_for_cuda_without_callbacks(system, settings):
+    batch, start, _ = Grid(family_of(system), {}, "drifting").everyone()
+    text = lowered_for_cuda(
+        kernel(settings.solver, settings.gradients, 256), *padded(batch, start, settings, 256)
+    )
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+    # Scalars may be double, but no array of members.
+    assert bool(re.search(r"256xf64>", text)) == (settings.precision == "double")
+
+
+def test_the_gradient_of_average_lowers_for_cuda_without_callbacks():
+    gradient = jax.vmap(jax.grad(lambda loads: js.average(js.System(loads, 1e-5)).efficiency))
+    assert "callback" not in lowered_for_cuda(gradient, np.zeros((8, 2)))
+    assert "callback" in lowered_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), np.zeros(2))

@@ -1,0 +1,93 @@
+import json
+
+import jax
+import jax.flatten_util
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxstirling as js
+from tests.oracle import DATA
+
+REFERENCE = json.loads((DATA / "gradients.json").read_text())
+
+
+def efficiency(torques, start="locked", rtol=1e-6):
+    return js.average(js.System(torques[1:], torques[0]), start, rtol).efficiency
+
+
+@pytest.mark.parametrize("case", REFERENCE)
+def test_gradients_match_the_reference(case):
+    torques, expected = (
+        jnp.array([case["coupling"], *case["loads"]]),
+        [case["d_coupling"], *case["d_loads"]],
+    )
+    swept = js.sweep(js.System(case["loads"], case["coupling"]), case["start"], gradients=True)
+    for found in (
+        jax.grad(efficiency)(torques, case["start"]),
+        jax.jacfwd(efficiency)(torques, case["start"]),
+        np.append(swept.d_efficiency_d_coupling, swept.d_efficiency_d_load),
+    ):
+        np.testing.assert_allclose(found, expected, rtol=0, atol=2e-5 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    ("loads", "start"),
+    [((1e-5, 3e-5), "locked"), ((1e-5, 3e-5), "drifting"), ((1e-5, 9e-5), "drifting")],
+)
+def test_every_parameter_against_differences(loads, start):
+    def outputs(system, rtol=1e-7):
+        result = js.average(system, start, rtol)
+        return jnp.array([result.efficiency, result.power, result.heat])
+
+    system = js.System(loads, 1.2e-5, js.Engine(p_air=0.4985))
+    values, unravel = jax.flatten_util.ravel_pytree(system)
+    found = jax.jacrev(lambda x: outputs(unravel(x)))(values) * values
+    for index, step in enumerate(1e-5 * np.diag(values)):
+        expected = (
+            outputs(unravel(values + step), 1e-10) - outputs(unravel(values - step), 1e-10)
+        ) / 2e-5
+        np.testing.assert_allclose(
+            found[:, index] / outputs(system), expected / outputs(system), rtol=2e-4, atol=2e-5
+        )
+
+
+def test_awkward_members_are_finite_and_a_failed_one_spoils_no_other():
+    loads = np.array([[1e-5, 1e-5], [1e-5, 2e-5], [1e-4, 9e-5], [10, 0]])
+
+    def total(coupling, loads):
+        return jnp.nansum(jax.vmap(lambda own: efficiency(jnp.append(coupling, own)))(loads))
+
+    gradient = jax.jit(jax.grad(total, (0, 1)))
+    for coupling in (0.0, 1e-5):
+        by_coupling, by_loads = gradient(coupling, loads)
+        alone = np.array([jax.grad(efficiency)(jnp.append(coupling, own)) for own in loads[:3]])
+        assert np.isfinite(alone).all()
+        np.testing.assert_allclose(by_loads[:3], alone[:, 1:], rtol=1e-6)
+        np.testing.assert_allclose(by_coupling, alone[:, 0].sum(), atol=1e-6)
+
+
+def test_the_hessian_on_a_locked_state_and_its_refusal_elsewhere():
+    torques = jnp.array([2e-5, 3e-5, 5e-5])
+    gradient = jax.grad(efficiency)
+    expected = [
+        (gradient(torques + s, rtol=1e-10) - gradient(torques - s, rtol=1e-10)) / 2e-8
+        for s in 1e-8 * np.eye(3)
+    ]
+    np.testing.assert_allclose(jax.hessian(efficiency)(torques), expected, rtol=1e-3, atol=1e-2)
+    with pytest.raises(NotImplementedError, match="locked orbits only"):
+        jax.hessian(efficiency)(torques, "drifting")
+
+
+def test_gradients_of_a_network_locked_and_drifting():
+    loads = np.linspace(0, 2e-5, 20) + np.tile([0, 3e-7], 10)
+    direction = np.random.default_rng(0).normal(size=20)
+
+    def power(loads, coupling, rtol=1e-6):
+        return js.average(js.System(loads, coupling, network="ring"), "locked", rtol).power
+
+    for coupling in (1e-4, 0.0):
+        ends = [power(loads + step * direction, coupling, 1e-10) for step in (1e-8, -1e-8)]
+        np.testing.assert_allclose(
+            jax.grad(power)(loads, coupling) @ direction, (ends[0] - ends[1]) / 2e-8, rtol=1e-4
+        )

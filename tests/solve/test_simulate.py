@@ -1,0 +1,56 @@
+import jax
+import numpy as np
+import pytest
+from scipy.integrate import simpson
+
+import jaxstirling as js
+from tests import oracle
+
+TS = np.linspace(0, 2000, 2001)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_trajectories_and_fluxes_agree_with_scipy(seed):
+    rng = np.random.default_rng(seed)
+    loads, engine = (
+        rng.uniform(0, 4e-5, 2),
+        {"sigma": rng.uniform(0.01, 0.05), "delta_t": rng.uniform(-0.1, 0.1)},
+    )
+    start = js.State(rng.uniform(0, 6, 2), np.sign(engine["delta_t"]) * rng.uniform(0.08, 0.1, 2))
+    motion = js.simulate(js.System(loads, 3e-5, js.Engine(**engine)), TS, start)
+    theta, omega, bottom, top = oracle.integrate(oracle.equations(loads, 3e-5, **engine), start, TS)
+    assert motion.success
+    np.testing.assert_allclose(motion.theta, theta, atol=1e-7)
+    np.testing.assert_allclose(motion.omega, omega, atol=1e-9)
+    np.testing.assert_allclose(simpson(motion.heat_bottom, x=TS, axis=0), bottom[-1], rtol=1e-5)
+    np.testing.assert_allclose(simpson(motion.heat_top, x=TS, axis=0), top[-1], rtol=1e-5)
+
+
+def test_named_starts():
+    system = js.System(coupling=1e-5)
+    speeds = js.theory.mean_speeds(system)
+    drifting, locked = (js.simulate(system, TS, start) for start in ("drifting", "locked"))
+    np.testing.assert_allclose([drifting.theta[0], drifting.omega[0]], [[np.pi, 2 * np.pi], speeds])
+    np.testing.assert_allclose(locked.theta[0], [np.pi, np.pi - np.arcsin(0.597288)])
+    np.testing.assert_allclose(locked.omega[0], speeds.mean())
+
+
+def test_leaving_the_model_is_flagged():
+    motion = js.simulate(js.System((10, 0)), TS, js.State([0, 0], [0, 0]))
+    assert not motion.success
+    assert np.isfinite(motion.omega[:5]).all()
+    assert np.isnan(motion.omega[100:]).all()
+
+
+def test_both_modes_of_differentiation_agree_with_differences():
+    def last(coupling):
+        return js.simulate(js.System(coupling=coupling), TS).theta[-1, 0]
+
+    expected = (last(1e-5 + 1e-9) - last(1e-5 - 1e-9)) / 2e-9
+    np.testing.assert_allclose([jax.grad(last)(1e-5), jax.jacfwd(last)(1e-5)], expected, rtol=1e-5)
+
+
+def test_one_time_gives_the_start_and_falling_times_are_refused():
+    np.testing.assert_allclose(js.simulate(js.System(), [5]).theta, [[np.pi, 2 * np.pi]])
+    with pytest.raises(ValueError, match="ts"):
+        js.simulate(js.System(), [0, 2, 1])
