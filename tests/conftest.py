@@ -12,6 +12,12 @@ matplotlib.use("Agg")
 os.environ["JAXSTIRLING_CACHE"] = "off"
 
 
+def pytest_configure(config):
+    # Compiling takes most of the time, and the test processes need many of the same kernels.
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

@@ -1,5 +1,6 @@
 """Run chunks on the workers of a Dask cluster."""
 
+import asyncio
 import functools
 import itertools
 import warnings
@@ -28,11 +29,19 @@ def _distributed() -> Any:
 def connect(address: str) -> Any:
     """A client of the scheduler at an address such as tcp://127.0.0.1:8786."""
     distributed = _distributed()
+
+    async def greet() -> None:
+        security = distributed.Security().get_connection_args("client")
+        async with distributed.rpc(address, connection_args=security) as scheduler:
+            await scheduler.identity()
+
     try:
+        # A client would wait for ever on a port that accepts and then says nothing.
+        asyncio.run(asyncio.wait_for(greet(), _PATIENCE))
         return distributed.Client(address, timeout=_PATIENCE, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except Exception as error:  # whatever listens there can cause any error
         raise InputError(
-            f"the Dask scheduler at {address} does not answer ({error}). "
+            f"the Dask scheduler at {address} does not answer ({str(error) or 'timed out'}). "
             "Check the address, and that `dask scheduler` runs there."
         ) from None
 

@@ -1,6 +1,7 @@
 """Edge lists: two engines and perhaps a weight on each row."""
 
 import os
+import warnings
 
 import numpy as np
 
@@ -47,6 +48,12 @@ def read_edges(path: str | os.PathLike[str], size: int, dialect: Dialect = Diale
             f"{lowest + size - 1}",
             table.rows[row].number,
             columns[side],
+        )
+    if lowest and ends.max() < size:
+        warnings.warn(
+            f"{path} names neither engine 0 nor engine {size}; it is read as counting from 1, "
+            f"which leaves engine {size} uncoupled",
+            stacklevel=2,
         )
     edges: dict[tuple[int, int], float] = {}
     for row, (first, second), weight in zip(

@@ -1,0 +1,50 @@
+# Every target sets up what it needs, in a virtual environment of its own.
+PYTHON ?= python3
+VENV ?= .venv
+PINS ?=
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint notebooks benchmark test-oldest clean
+
+demo: $(VENV)/.has-core
+	mkdir -p demo
+	$(BIN)/jaxstirling sweep --coupling 0:6e-5:64 --load1 8.5324e-7 --load2 0:4e-5:64 \
+		-o demo/map.nc --plot demo/map.png
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Runs them without saving. `make notebooks SAVE=--inplace` renews their pictures.
+notebooks: $(VENV)/.has-test
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(SAVE) notebooks/*.ipynb
+
+benchmark: $(VENV)/.has-benchmark
+	$(BIN)/python -m benchmarks $(NAMES)
+
+# The tests, with every dependency at the lower bound that pyproject.toml declares.
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest \
+		PINS="$$(sed -n 's/^  "\([a-z0-9-]*\)>=\([0-9.]*\)",$$/\1==\2/p' pyproject.toml | xargs)"
+
+clean:
+	rm -rf .venv* build demo dist
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "Python 3.11 or newer is needed; name one with PYTHON=python3.13"; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e . $(PINS)
+	touch $@
+
+# heyoka's source does not build without C++ libraries, so take its newest wheel.
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q --only-binary heyoka -e ".[$*]" $(PINS)
+	touch $@
