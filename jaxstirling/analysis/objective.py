@@ -101,11 +101,13 @@ class Problem:
         backwards = (self.direction @ np.nan_to_num(columns["omega"])) < 0
         fault = np.select(
             [
+                # An engine that falls out of lock may well go on to stall.
+                regrouped & (self.branch["regime"] == Regime.LOCKED),
                 (columns["regime"] >= Regime.STALLED) | backwards,
                 regrouped,
                 ~columns["converged"] | ~np.isfinite(gradient).all(1),
             ],
-            ["edge of stalling", "edge of locking", "unsettled motion"],
+            ["edge of locking", "edge of stalling", "edge of locking", "unsettled motion"],
             "",
         ).astype(object)
         noise = np.nan_to_num(columns["error"] * abs(value)) + 1e-14
@@ -131,8 +133,9 @@ class Problem:
         # For many engines, reverse mode through each run's locked orbit is far cheaper.
         columns = evaluate(batch, start, dataclasses.replace(self.settings, gradients=()))
         states = jax.device_get(resolve_start(batch, start))
-        slopes = []
-        for run, coupling in enumerate(batch.coupling[0]):
+        slopes = np.full_like(batch.loads, np.nan)
+        for run in np.flatnonzero(columns["converged"] & (columns["regime"] < Regime.STALLED)):
+            coupling = batch.coupling[0, run]
             system = eqx.tree_at(lambda s: s.coupling, self.system, coupling)
             context = (
                 system,
@@ -141,9 +144,9 @@ class Problem:
                 -1.0,
                 self.settings.rtol,
             )
-            slopes.append(jax.grad(LOSSES[self.objective])(batch.loads[:, run], context))
+            slopes[:, run] = jax.grad(LOSSES[self.objective])(batch.loads[:, run], context)
         return columns | {
-            f"d_{self.objective}_d_load": np.array(slopes).T,
+            f"d_{self.objective}_d_load": slopes,
             "gradient_error": 10 * columns["error"],
         }
 

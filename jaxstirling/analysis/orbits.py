@@ -79,7 +79,7 @@ def locked_orbits(system: Any) -> LockedOrbits:
 
     >>> stable, saddle = js.locked_orbits(js.System(coupling=1.6e-5))
     >>> print(f"{abs(stable.multipliers[0]):.3f} {abs(saddle.multipliers[0]):.3f}")
-    0.958 1.514
+    0.958 1.513
     """
     _, batch, units = _pair(system, "locked_orbits")
     coupling = batch.coupling.item()

@@ -204,27 +204,23 @@ def _claim_of_the_fold() -> tuple[str, ...]:
 
 
 def _claim_of_the_beat(forward: float, panels: dict[str, pd.DataFrame]) -> tuple[str, ...]:
-    """Near a homoclinic orbit, K_fd − K ∝ exp(−λT) − exp(−μT) for the beat period T.
+    """Near a homoclinic orbit the period grows as −ln(K_fd − K)/λ, if the saddle repels at rate λ.
 
-    λ and μ are the rates at which the saddle repels and attracts, so T grows logarithmically.
+    Closer to K_fd than this, the beat locks to the turning, and its period rises in steps.
     """
-    distance = np.geomspace(1e-2, 5e-4, 14)
+    distance = np.geomspace(5e-2, 3e-3, 24)
     omega = sweep(System(), coupling=(1 - distance) * forward)["omega"].values
     period = TURN / (omega[:, 0] - omega[:, 1])
     panels["beat_period"] = pd.DataFrame(
         {"coupling": (1 - distance) * forward, "distance": distance, "period": period}
     )
     saddle = locked_orbits(System(coupling=forward)).saddle
-    repels, _, attracts = abs(np.log(abs(saddle.multipliers))) / saddle.period
-    predicted = np.exp(-repels * period) - np.exp(-attracts * period)
-    ratio = distance / predicted
-    misfit = abs(ratio / np.median(ratio) - 1).max()
+    expected = saddle.period / np.log(abs(saddle.multipliers[0]))
+    slope = np.polyfit(-np.log(distance), period, 1)[0]
     return (
         "Drifting ends in a homoclinic bifurcation",
         "thought to",
-        f"the beat period grows logarithmically, from {period[0]:.0f} to {period[-1]:.0f} as K_fd "
-        "- K falls "
-        f"{distance[0] / distance[-1]:.0f}-fold, and follows the saddle's multipliers within "
-        f"{misfit:.0%}",
-        _verdict(misfit < 0.1),
+        f"the beat period grows logarithmically, by {slope:.0f} per unit of -ln(K_fd - K); "
+        f"the saddle's multiplier predicts {expected:.0f}",
+        _verdict(abs(slope / expected - 1) < 0.1),
     )

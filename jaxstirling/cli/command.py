@@ -37,6 +37,7 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings(), contextlib.ExitStack() as stack:
+            warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             try:
                 if not ctx.params.pop("no_cache", True):

@@ -49,12 +49,6 @@ def read_edges(path: str | os.PathLike[str], size: int, dialect: Dialect = Diale
             table.rows[row].number,
             columns[side],
         )
-    if lowest and ends.max() < size:
-        warnings.warn(
-            f"{path} names neither engine 0 nor engine {size}; it is read as counting from 1, "
-            f"which leaves engine {size} uncoupled",
-            stacklevel=2,
-        )
     edges: dict[tuple[int, int], float] = {}
     for row, (first, second), weight in zip(
         table.rows, ends.T.astype(int).tolist(), weights, strict=True
@@ -67,5 +61,11 @@ def read_edges(path: str | os.PathLike[str], size: int, dialect: Dialect = Diale
                 row.number,
                 columns[-1],
             )
+    if lowest and ends.max() < size:
+        warnings.warn(
+            f"{path} names neither engine 0 nor engine {size}; it is read as counting from 1, "
+            f"which leaves engine {size} uncoupled",
+            stacklevel=2,
+        )
     pairs = np.array(list(edges)) - lowest
     return from_edges(pairs[:, 0], pairs[:, 1], list(edges.values()), size)

@@ -17,6 +17,9 @@ import xarray as xr
 from ..model.checks import InputError
 
 _METADATA = "metadata"
+# From version 3.1 on, pandas reads floats exactly without being asked.
+_PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _ROWS_AT_ONCE = 50_000
 # A spreadsheet takes text that begins with one of these for a formula.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'", "＝", "＋", "－", "＠")
@@ -112,7 +115,7 @@ def read(path: Path, layout: dict[str, Any]) -> xr.Dataset:
         dtype=dict.fromkeys(texts, str),
         keep_default_na=False,
         na_values={name: ["nan"] for name in header if name not in texts},
-        float_precision="round_trip",
+        **_EXACT_FLOATS,
     )
     if len(table) != math.prod(sizes.values()):
         raise InputError(

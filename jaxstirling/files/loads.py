@@ -6,7 +6,8 @@ import re
 import numpy as np
 
 from .headers import Header
-from .table import Dialect, Row, read_table
+from .layout import Row
+from .table import Dialect, read_table
 
 
 def _recognise(header: Header) -> str | None:

@@ -1,27 +1,19 @@
 """The one reader for users' tables: measurements, cases, loads and edge lists."""
 
-import csv
 import dataclasses
-import io
 import itertools
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..model.checks import InputError, one_of
 from .headers import Header, factor, is_unit
+from .layout import DELIMITERS, BadQuotes, Recogniser, Row, layout, split_rows
 from .numbers import readings
 from .text import read_text
-
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_LOOK_AHEAD = 200  # rows in which the header is sought
-
-# Says which wanted column a header is, if any.
-Recogniser = Callable[[Header], str | None]
 
 
 class Dialect(NamedTuple):
@@ -29,11 +21,6 @@ class Dialect(NamedTuple):
 
     encoding: str | None = None
     decimal: str | None = None
-
-
-class Row(NamedTuple):
-    number: int  # the line on which it begins, from 1
-    cells: list[str]
 
 
 @dataclasses.dataclass
@@ -135,14 +122,14 @@ def read_table(path: str | os.PathLike[str], recognise: Recogniser, dialect: Dia
     content, guessed = read_text(path, dialect.encoding)
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', content, re.IGNORECASE)
     content = content[declared.end() - 1 :] if declared else content
-    delimiters = [declared[1]] if declared else [d for d in _DELIMITERS if d != dialect.decimal]
-    layouts = [_layout(content, delimiter, recognise) for delimiter in delimiters]
-    _, delimiter, header = max(layouts, key=lambda layout: layout[0])
+    delimiters = [declared[1]] if declared else [d for d in DELIMITERS if d != dialect.decimal]
+    layouts = [layout(content, delimiter, recognise) for delimiter in delimiters]
+    _, delimiter, header = max(layouts, key=lambda found: found.merit)
 
     table = Table(str(path), [], 1, [], {}, delimiter, dialect.decimal, guessed)
     try:
-        table.rows = [row for row in _rows(content, delimiter, header) if any(row.cells)]
-    except _BadQuotes as error:
+        table.rows = [row for row in split_rows(content, delimiter, header) if any(row.cells)]
+    except BadQuotes as error:
         raise table.error(
             "a quotation mark is unmatched, or a cell is huge", error.args[0]
         ) from None
@@ -161,77 +148,6 @@ def read_table(path: str | os.PathLike[str], recognise: Recogniser, dialect: Dia
                 width,
             )
     return table
-
-
-class _BadQuotes(Exception):
-    """Carries the row at which the trouble begins."""
-
-
-def _rows(content: str, delimiter: str, first: int | None = None) -> Iterator[Row]:
-    """The rows from line `first` on, without trailing empty cells."""
-    skipped = (first or 1) - 1
-    lines = itertools.islice(io.StringIO(content), skipped, None)
-    trimmed = (line.strip() + "\n" if delimiter == " " else line for line in lines)
-    # Padding after a closing quote is harmless, but a strict reader would refuse it.
-    tidied = (
-        re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', x) if delimiter != " " and '" ' in x else x
-        for x in trimmed
-    )
-    reader = csv.reader(tidied, delimiter=delimiter, skipinitialspace=True, strict=True)
-    number = skipped + 1
-    try:
-        for cells in reader:
-            cells = [cell.strip().strip("\u200b") for cell in cells]
-            while cells and not cells[-1]:
-                cells.pop()
-            yield Row(number, cells)
-            number = skipped + reader.line_num + 1
-    except csv.Error:
-        raise _BadQuotes(number) from None
-
-
-def _layout(
-    content: str, delimiter: str, recognise: Recogniser
-) -> tuple[tuple[int, ...], str, int | None]:
-    """How well a delimiter suits the top of the file, and the header's line under it."""
-    best, header, numeric_rows, last_text, seen_numbers = 0, None, 0, None, False
-    top = content[: 2**20]
-    for number, line in enumerate(top.split("\n", _LOOK_AHEAD)[:_LOOK_AHEAD], 1):
-        try:
-            # A quoted header may run over several lines.
-            cells = next(
-                _rows(top if '"' in line else line, delimiter, number if '"' in line else 1),
-                Row(0, []),
-            ).cells
-        except _BadQuotes:
-            continue
-        filled = [cell for cell in cells if cell]
-        numbers = sum(bool(readings(cell)) for cell in filled)
-        known = len({recognise(Header.of(cell)) for cell in filled} - {None}) if not numbers else 0
-        # A later line replaces a title that happens to name a column, but never follows data.
-        if known > best or (known == best > 0 and not numeric_rows):
-            best, header, numeric_rows = known, number, 0
-        if numbers:
-            numeric_rows += numbers
-            seen_numbers = True
-        elif filled and not seen_numbers and not line.lstrip().startswith("#"):
-            last_text = number
-    width = len(next(_rows(top, delimiter, header)).cells) if header else 0
-    # With one column, no delimiter is needed, and a comma in a cell is a decimal mark.
-    lone = width == 1 and delimiter == ";"
-    whole = best > 0 and delimiter != " "
-    return (
-        (best, whole, lone, numeric_rows if best else _numeric_cells(top, delimiter)),
-        delimiter,
-        header or last_text,
-    )
-
-
-def _numeric_cells(top: str, delimiter: str) -> int:
-    """How many cells lie in rows that a delimiter splits wholly into numbers."""
-    lines = [line.strip() for line in top.split("\n", _LOOK_AHEAD)[:_LOOK_AHEAD]]
-    rows = [[cell.strip('" ') for cell in line.split(delimiter) if cell.strip()] for line in lines]
-    return sum(len(cells) if all(map(readings, cells)) else 0 for cells in rows)
 
 
 def _take_header(table: Table, recognise: Recogniser) -> None:

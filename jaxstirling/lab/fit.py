@@ -23,7 +23,6 @@ from .rig import UNITS, Rig, parameter_names, scaled
 
 _DEFAULT = {"lag": ("swing", "lag"), "conductance": ("friction",)}
 _REACH = np.log(1e3)  # how far a parameter may move from its starting value
-_INSEPARABLE = 0.99  # correlation
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -291,7 +290,7 @@ def _cautions(
         f"{correlation[i, j]:+.4f}); "
         "fix one of them, or measure under load too"
         for i, j in itertools.combinations(range(len(names)), 2)
-        if abs(correlation[i, j]) > _INSEPARABLE
+        if abs(correlation[i, j]) > (0.98 if min(spread[i], spread[j]) > 0.1 else 0.999)
     ]
     notes += [
         f"the data do not determine {name}"

@@ -116,7 +116,9 @@ def advance(
     full = samples >= window.CAPACITY
     record = lax.cond(full.any(), lambda r: choose(full, r.thinned(), r), lambda r: r, record)
     # A little under twice the spacing, so that rounding cannot add a block to the stride.
-    moved = moved._replace(spacing=jnp.where(full, (2 - 0.5 / stride) * spacing, lane.spacing))
+    moved = moved._replace(
+        spacing=jnp.where(full, 2 * spacing - blocks.STEPS * lane.step / 2, lane.spacing)
+    )
 
     rounding = rounding_error(now.means[0], batch, job.scales)
     goal = jnp.maximum(job.rtol, 2 * rounding)

@@ -32,8 +32,10 @@ def _queue(wanted: Array, priority: Array | None = None) -> Array:
     size = len(wanted)
     order = jnp.zeros(1, int)
     if size > 1:
-        rank = 0 if priority is None else -jnp.nan_to_num(priority)
-        order = jnp.argsort(jnp.where(wanted, rank, jnp.inf))
+        rank = (
+            ~wanted if priority is None else jnp.where(wanted, -jnp.nan_to_num(priority), jnp.inf)
+        )
+        order = jnp.argsort(rank)
     return jnp.append(jnp.where(wanted[order], order, size), size)
 
 

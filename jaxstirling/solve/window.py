@@ -113,6 +113,8 @@ class Record(NamedTuple):
             spline = spline * position + coefficient[:, None, None]
         spline = spline / stride_float
         closes = (block + 1) % stride == 0
+        # An earlier record may have ended in the middle of a sample.
+        collecting = jnp.where(block == 0, 0, self.open)
 
         def gain(spline: Array) -> Array:
             return sum(
@@ -124,10 +126,10 @@ class Record(NamedTuple):
             return jnp.where(closes, jnp.concatenate([samples[..., 1:, :, :], empty], -3), samples)
 
         # Moving first and adding after keeps the sums out of the branches of the move.
-        oldest = self.open[..., :1, :, :] + gain(spline[:1])
+        oldest = collecting[..., :1, :, :] + gain(spline[:1])
         shifted = jnp.concatenate([oldest, self.closed[..., :-1, :, :]], -3)
         return Record(
-            moved_up(self.open) + gain(moved_up(spline)), jnp.where(closes, shifted, self.closed)
+            moved_up(collecting) + gain(moved_up(spline)), jnp.where(closes, shifted, self.closed)
         )
 
     def thinned(self) -> "Record":

@@ -28,7 +28,7 @@ def test_any_parameter_can_be_stepped_while_others_batch():
 
 def test_a_stalled_engine_stays_stalled_and_a_failed_one_starts_afresh():
     lone = js.System([0.0])
-    assert js.hysteresis(lone, delta_t=[0.03, 0.004]).regime.values.tolist() == [[0, 2], [2, 2]]
+    assert js.hysteresis(lone, delta_t=[0.006, 0.005]).regime.values.tolist() == [[0, 2], [2, 2]]
     assert js.hysteresis(lone, load1=[0, 10]).regime.values.tolist() == [[0, 3], [0, 3]]
 
 

@@ -76,9 +76,10 @@ def test_simulate(cli):
 def test_optimize(cli):
     facts = summary(
         cli,
-        "optimize --coupling 4e-5,6e-5 --start locked --starts 2 --fix load1 --bounds 0:1e-4 -o h.nc --plot h.png",
+        "optimize --coupling 5e-5,6e-5 --start locked --starts 2 "
+        "--fix load1 --bounds 0:1e-4 -o h.nc --plot h.png",
     )
-    assert [run["stopped"] for run in facts["runs"]] == ["edge of locking"] * 2 + ["optimum"] * 2
+    assert [run["stopped"] for run in facts["runs"]] == ["optimum"] * 4
     assert facts["total_load"] == pytest.approx(8.4169e-5, rel=1e-3)
     assert js.load("h.nc").sizes["run"] == 4
     assert is_png("h.png")

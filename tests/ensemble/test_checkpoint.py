@@ -22,7 +22,8 @@ def stamps(folder):
 
 @pytest.mark.skipif(os.name != "posix", reason="uses signals")
 def test_real_processes_are_interrupted_killed_and_resumed(tmp_path):
-    line = "sweep --coupling 0:6e-5:64 --load2 0:4e-5:64 --chunk-size 16 --checkpoint store -o x.nc --json"
+    line = "sweep --coupling 0:6e-5:64 --load2 0:4e-5:64 "
+    line += "--chunk-size 16 --checkpoint store -o x.nc --json"
     command, store = [sys.executable, "-m", "jaxstirling", *line.split()], tmp_path / "store"
     options = {
         "cwd": tmp_path,

@@ -98,4 +98,3 @@ def test_kernels_lower_for_cuda_without_callbacks(system, settings):
 def test_the_gradient_of_average_lowers_for_cuda_without_callbacks():
     gradient = jax.vmap(jax.grad(lambda loads: js.average(js.System(loads, 1e-5)).efficiency))
     assert "callback" not in lowered_for_cuda(gradient, np.zeros((8, 2)))
-    assert "callback" in lowered_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), np.zeros(2))

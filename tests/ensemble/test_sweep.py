@@ -71,6 +71,12 @@ def test_a_member_does_not_depend_on_its_company(random, options):
     np.testing.assert_allclose(result.omega[~failed], random.omega[order][~failed], rtol=1e-9)
 
 
+def test_a_lane_keeps_nothing_of_its_earlier_members():
+    axes = {"coupling": np.linspace(0, 6e-5, 48), "load2": np.linspace(0, 4e-5, 32)}
+    refilled, fresh = js.sweep(**axes), js.sweep(chunk_size=32, **axes)
+    xr.testing.assert_allclose(refilled, fresh, rtol=1e-12, atol=1e-15)
+
+
 def test_the_shortcut_gives_what_integration_gives():
     # A third engine that is not connected turns the shortcut off, and changes nothing else.
     axes = {"coupling": np.linspace(6.1e-6, 6e-5, 12), "load2": np.linspace(1e-5, 4e-5, 4)}

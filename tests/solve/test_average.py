@@ -34,7 +34,7 @@ def test_the_start_picks_the_branch_and_the_final_state_keeps_it():
         ((5e-4, 0.0), {}, 4e3),  # one engine is driven backwards
         ((1e-3, 3e-3), {"sigma": 0.3, "delta_t": 0.4, "friction": 0.02}, 1e3),
         ((0.0, 0.0), {"friction": 0.1}, 1e3),  # stiff, so that the fallback takes it
-        ((1e-4, 9e-5), {}, 1e3),  # at rest
+        ((7.5e-5, 8e-5), {}, 1e3),  # at rest
     ],
 )
 def test_other_engines_agree_with_scipy(loads, engine, duration):

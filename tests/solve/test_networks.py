@@ -71,7 +71,7 @@ def test_locking_gains_power_as_the_variance_of_the_loads_predicts():
 
 
 def test_chaos_is_not_converged_and_its_error_is_fair():
-    system = js.System([0, 0.8e-5, 1.5e-5, 2.1e-5], 1e-5)
+    system = js.System([0, 0.7e-5, 2e-5, 4e-5], 2e-5)
     first = js.average(system, max_steps=50_000)
     others = [first]
     for _ in range(5):
