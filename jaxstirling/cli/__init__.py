@@ -1,7 +1,6 @@
 """The `jaxstirling` command."""
 
 import gc
-import sys
 
 import click
 
@@ -45,13 +44,10 @@ def main() -> None:
 
 
 def run() -> None:
-    """Run the command in a process of its own, which can afford two shortcuts to a quick start."""
+    """Run the command in a process of its own, which may tune the garbage collector."""
     # The imported modules stay for good, so the collector need never look through them.
     gc.freeze()
     gc.set_threshold(100_000)
-    # xarray spends half a second importing Dask wherever it finds it.
-    if not any(argument.startswith("--scheduler") for argument in sys.argv):
-        sys.modules.update(dask=None, distributed=None)  # type: ignore[call-overload]
     try:
         main(prog_name="jaxstirling")
     finally:

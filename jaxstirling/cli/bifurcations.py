@@ -39,8 +39,9 @@ def hysteresis(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Step a parameter up and back, each step going on from the last.
+    """Step a parameter up and back again.
 
+    Each step goes on from the last.
     An AXIS is a number, a list a,b,c, or first:last:count. Other axes run as a batch.
 
     \b
@@ -182,7 +183,7 @@ def basins(
 @computing_command
 @system_options("NUMBER", without=("coupling", "load2"))
 def stall(as_json: bool, **options: Any) -> None:
-    """The load, and the temperature difference, at which one engine stops.
+    """The load and the delta_t at which one engine stops.
 
     The load is found at --delta-t. The temperature difference is found at --load, which here
     defaults to 0, for either plate being the hot one.

@@ -41,7 +41,7 @@ class Command(click.Command):
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             try:
                 if not ctx.params.pop("no_cache", True):
-                    _use_cache()
+                    _use_cache(whole_kernels=self.name == "sweep")
                 # A sweep spreads over all devices of a kind, so it takes the name itself.
                 if self.name != "sweep" and (device := ctx.params.pop("device", None)):
                     stack.enter_context(jax.default_device(find_devices(device)[0]))
@@ -66,13 +66,13 @@ def warn(message: str) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
-def _use_cache() -> None:
+def _use_cache(whole_kernels: bool) -> None:
     folder = os.environ.get("JAXSTIRLING_CACHE")
     if folder == "off":
         return
     try:
         home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        compiled.keep_on_disk(Path(folder or Path(home, "jaxstirling")))
+        compiled.keep_on_disk(Path(folder or Path(home, "jaxstirling")), whole_kernels)
     except (OSError, RuntimeError) as error:
         warn(f"compiled code will not be kept: {error}")
 

@@ -18,7 +18,7 @@ from .outputs import plotting, quiet_option, report, save_picture
 )
 @quiet_option
 def paper(output: str, quiet: bool, as_json: bool) -> None:
-    """Reproduce the figures of Yin, Kori and Izumida (2023), and test its claims.
+    """Reproduce Yin, Kori and Izumida (2023), and test its claims.
 
     Writes Figs. 2 to 4 as PNG and PDF, each panel's data as CSV, and the table of claims.
     """

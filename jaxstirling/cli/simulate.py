@@ -40,7 +40,7 @@ def simulate(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Angles, speeds, gas temperatures and heat fluxes against time.
+    """Angles, speeds and heat fluxes against time.
 
     \b
       jaxstirling simulate --coupling 1.6e-5 -o motion.csv --plot motion.png

@@ -87,8 +87,9 @@ def run_locally(
     chosen: list[Any],
     threads: int,
     capacity: int,
+    meanwhile: Callable[[], object] = lambda: None,
 ) -> Iterator[tuple[int, Columns]]:
-    """Yield each chunk's number and results as it finishes."""
+    """Yield each chunk's number and results as it finishes. `meanwhile` fills the waits."""
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in itertools.islice(itertools.cycle(chosen), max(threads, len(chosen))):
         free.put(device)
@@ -109,6 +110,7 @@ def run_locally(
             }
             if not running:
                 return
+            meanwhile()
             done, running = wait(running, return_when=FIRST_COMPLETED)
             for future in done:
                 yield future.result()

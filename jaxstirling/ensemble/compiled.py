@@ -25,19 +25,23 @@ _compiling = threading.Lock()
 _folder: Path | None = None
 
 
-def keep_on_disk(folder: Path) -> None:
+def keep_on_disk(folder: Path, whole_kernels: bool) -> None:
     """Store compiled code in a folder that only its owner may write, since it will be run.
 
-    JAX's own cache spares the compiling but not the tracing, so the sweep's kernel is also
-    stored whole.
+    JAX's own cache serves any function, but spares only the compiling. Storing `whole_kernels`
+    spares the tracing too. The two exclude each other, because code that came out of JAX's cache
+    cannot be stored a second time.
     """
     global _folder
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = folder.stat()
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         raise PermissionError(f"other users can write to {folder}")
-    _folder = folder
-    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return  # the user has set up a cache already
+    if whole_kernels:
+        _folder = folder
+    else:
         jax.config.update("jax_compilation_cache_dir", str(folder / f"jax-{_machine()[:16]}"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 

@@ -1,5 +1,6 @@
 """Results as labelled datasets that record their settings."""
 
+import functools
 import hashlib
 import json
 from typing import TYPE_CHECKING, Any
@@ -62,6 +63,14 @@ _SI = {
     "entropy rate": "W/K",
 }
 _FEW_LOADS = 8  # up to here each fixed load is a coordinate of its own
+
+
+@functools.cache
+def warm_up() -> None:
+    """Have xarray import all that it needs, which takes up to a second."""
+    import xarray as xr
+
+    xr.Dataset({"x": ("axis", np.zeros(1))}, {"axis": np.zeros(1)})
 
 
 def labelled(name: str, dimension: str, family: Family) -> dict[str, Any]:

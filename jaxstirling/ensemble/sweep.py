@@ -170,6 +170,8 @@ def _place_to_run(
     capacity = min(devices.capacity(one, engines, settings, share) for one in chosen)
 
     def locally(members_of: Any, numbers: list[int]) -> Iterator[tuple[int, Columns]]:
-        return chunks.run_locally(members_of, numbers, settings, chosen, workers, capacity)
+        return chunks.run_locally(
+            members_of, numbers, settings, chosen, workers, capacity, dataset.warm_up
+        )
 
     return locally, chunk_size or capacity, workers, f"{len(chosen)} x {chosen[0].device_kind}"

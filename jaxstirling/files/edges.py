@@ -33,6 +33,8 @@ def read_edges(path: str | os.PathLike[str], size: int, dialect: Dialect = Diale
         columns = [table.require("source", hint), table.require("target", hint)]
         if "weight" in table.columns:
             columns.append(table.columns["weight"])
+        elif width > 2:
+            warnings.warn(f"{path} has no column named weight, so all weights are 1", stacklevel=2)
     elif width in (2, 3):
         columns = list(range(width))
     else:

@@ -81,7 +81,8 @@ def layout(content: str, delimiter: str, recognise: Recogniser) -> Layout:
             best, place = known, index
     if best:
         # With one column no delimiter is needed, and a comma in a cell is a decimal mark.
-        lone = len(rows[place].cells) == 1 and delimiter == ";"
+        names = rows[place].cells
+        lone = delimiter == ";" and len(names) == 1 and not names[0].endswith(",")
         return Layout(
             (best, delimiter != " ", lone, sum(numbers[place:])), delimiter, rows[place].number
         )

@@ -1,7 +1,9 @@
 """Files with one load per engine."""
 
+import itertools
 import os
 import re
+import warnings
 
 import numpy as np
 
@@ -18,6 +20,12 @@ def read_loads(path: str | os.PathLike[str], unit: str, dialect: Dialect) -> np.
     """A column headed "load", or a bare column or row of numbers. `unit` is "N m" or "1"."""
     table = read_table(path, _recognise, dialect)
     first = table.rows[0]
+    gaps = [a.number + 1 for a, b in itertools.pairwise(table.rows) if b.number > a.number + 1]
+    if gaps and len(first.cells) == 1:
+        warnings.warn(
+            f"{path}, row {gaps[0]}: no load here, so the next row is the next engine's",
+            stacklevel=2,
+        )
     if "load" in table.columns or len(table.headers) > 1:
         column = table.require("load", "Head the column 'load'.")
         return table.numbers([column])[0] * table.scale(column, unit)

@@ -1,6 +1,7 @@
 """Tables of measured speed against temperature difference."""
 
 import os
+import warnings
 
 import numpy as np
 
@@ -59,6 +60,11 @@ def load_measurements(
         flag = f"--{name.replace('_', '-')}-column"
         table.require(
             name, f"No header is {chosen[name]!r}." if name in chosen else f"Name it with {flag}."
+        )
+    unused = [h.text for h in table.headers if "load" in h.key or "torque" in h.key]
+    if unused and "load" not in table.columns:
+        warnings.warn(
+            f"{path}: {unused[0]!r} is not used as the load; --load-column names it", stacklevel=2
         )
     values = dict(zip(table.columns, table.numbers(list(table.columns.values())), strict=True))
     speed_scale = _speed_scale(table, speed_unit)

@@ -46,6 +46,8 @@ def result(found: Any, variable: str | None = None) -> Figure:
     if kind == "hysteresis":
         return bifurcations.hysteresis(found, variable)
     draw = _BY_KIND.get(kind) or _BY_TYPE.get(type(found))  # type: ignore[arg-type]
+    if kind == "optimization":
+        raise InputError("a saved search has no map to be drawn on; use optimize --plot")
     if draw is None:
         raise InputError(f"cannot draw a {type(found).__name__} that is no jaxstirling result")
     if variable is not None:

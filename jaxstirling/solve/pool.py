@@ -1,5 +1,6 @@
 """Work through many members with a few at a time, all inside one compiled call."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -68,28 +69,11 @@ def integrate(
     width: int,
 ) -> Outcome:
     """Fill in the outcome of the wanted members. A finished one's lane goes to the next."""
-    return lax.cond(
-        wanted.any(),
-        lambda: _integrate(batch, job, outcome, wanted, directions, solver, width),
-        lambda: outcome,
-    )
-
-
-def _integrate(
-    batch: Batch,
-    job: Job,
-    outcome: Outcome,
-    wanted: Array,
-    directions: Directions | None,
-    solver: diffrax.AbstractSolver | None,
-    width: int,
-) -> Outcome:
     size, dtype = batch.members, batch.loads.dtype
     # Slow members go first, so that the lanes tend to run dry together.
     queue = _queue(wanted, pace.difficulty(batch, job.scales) if size > width else None)
-    members = Table.of((batch[:3], job, lane.begin(batch, job, directions, solver)), dtype)
 
-    def run_round(carry: Any) -> Any:
+    def run_round(members: Table, carry: Any) -> Any:
         index, new, taken, lanes, record, results = carry
         parts, job, fresh = members.take(index)
         lanes, busy = lane.choose(new, fresh, lanes), index < size
@@ -107,14 +91,20 @@ def _integrate(
         following = jnp.take(queue, taken + jnp.cumsum(done) - 1, mode="clip")
         return jnp.where(done, following, index), done, taken + done.sum(), lanes, record, results
 
-    means = outcome.estimate.means
-    blank = jax.eval_shape(lambda: members.take(queue[:width])[2])
-    carry = (
-        queue[:width],
-        jnp.ones(width, bool),
-        jnp.asarray(width),
-        jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), blank),
-        Record.empty(means.shape[:1], (means.shape[1], width), dtype),
-        Table.of(outcome, dtype),
-    )
-    return lax.while_loop(lambda carry: (carry[0] < size).any(), run_round, carry)[-1].tree()
+    def run_all() -> Outcome:
+        members = Table.of((batch[:3], job, lane.begin(batch, job, directions, solver)), dtype)
+        means = outcome.estimate.means
+        blank = jax.eval_shape(lambda: members.take(queue[:width])[2])
+        carry = (
+            queue[:width],
+            jnp.ones(width, bool),
+            jnp.asarray(width),
+            jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), blank),
+            Record.empty(means.shape[:1], (means.shape[1], width), dtype),
+            Table.of(outcome, dtype),
+        )
+        return lax.while_loop(
+            lambda carry: (carry[0] < size).any(), functools.partial(run_round, members), carry
+        )[-1].tree()
+
+    return lax.cond(wanted.any(), run_all, lambda: outcome)

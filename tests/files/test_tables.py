@@ -90,6 +90,17 @@ def test_a_commented_row_is_not_dropped_silently(file):
         assert len(js.load_measurements(file(CLEAN + "#30,4\n")).speed) == 2
 
 
+def test_what_may_be_a_mistake_gets_a_warning(file):
+    with pytest.warns(UserWarning, match="row 3: no load"):
+        assert len(read_loads(file("load\n1\n\n2"), "1", Dialect())) == 2
+    with pytest.warns(UserWarning, match="all weights are 1"):
+        js.System(network=file("from,to,Gewicht\n1,2,3"))
+    with pytest.warns(UserWarning, match="engine 3 uncoupled"):
+        js.System(np.zeros(3), network=file("1,2"))
+    with pytest.warns(UserWarning, match="--load-column"):
+        js.load_measurements(file("dT,Hz,brake torque\n1,2,3"))
+
+
 def test_the_size_limit(file):
     with pytest.raises(ValueError, match="limit is 32 MiB"):
         js.load_measurements(file(b"1" * (SIZE_LIMIT + 1)))
@@ -103,7 +114,8 @@ def test_the_size_limit(file):
         "1,5e-5;0;2e-5",
         "Loads\n1,5e-5\n0\n2e-5",
         "engine;load\n1;1,5e-5\n2;0\n3;2e-5",
-        "# my loads\n1.5e-5\n\n0\n2e-5\n",
+        "# my loads\n\n1.5e-5\n0\n2e-5\n",
+        "load,\n1.5e-5,\n0,\n2e-5,",
     ],
 )
 def test_loads(file, content):
