@@ -15,7 +15,8 @@ os.environ["JAXSTIRLING_CACHE"] = "off"
 def pytest_configure(config):
     # Compiling takes most of the time, and the test processes need many of the same kernels.
     if hasattr(config, "cache"):
-        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = str(config.cache.mkdir("jax"))
+        jax.config.update("jax_compilation_cache_dir", folder)
 
 
 @pytest.fixture(autouse=True)

@@ -21,7 +21,8 @@ def stamps(folder):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="uses signals")
-def test_real_processes_are_interrupted_killed_and_resumed(tmp_path):
+def test_real_processes_are_interrupted_killed_and_resumed(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)  # the command's own cache serves
     line = "sweep --coupling 0:6e-5:64 --load2 0:4e-5:64 "
     line += "--chunk-size 16 --checkpoint store -o x.nc --json"
     command, store = [sys.executable, "-m", "jaxstirling", *line.split()], tmp_path / "store"
