@@ -69,7 +69,7 @@ class Batch(NamedTuple):
             )
             return self._collect(flow, -flow)
         if self.engines == 2:
-            return sin * jnp.flip(cos, -2) - cos * jnp.flip(sin, -2)
+            return self._sin_difference(crank) * np.array([[1], [-1]], sin.dtype)
         return sin * total(cos) - cos * total(sin)
 
     def reach(self) -> Array:
@@ -89,8 +89,7 @@ class Batch(NamedTuple):
         hot, cold = jnp.where(upright, bottom, top), jnp.where(upright, top, bottom)
         half_gap = jnp.where(upright, engine.delta_t, -engine.delta_t) / 2
         entropy = (friction - cold) * (1 / (1 - half_gap)) - hot * (1 / (1 + half_gap))
-        one, two = np.s_[..., :1, :], np.s_[..., min(1, self.engines - 1) : 2, :]
-        difference = sin[one] * cos[two] - cos[one] * sin[two]
+        difference = self._sin_difference(crank)
         # The floor keeps the derivative finite where the cranks cancel exactly.
         order = jnp.sqrt(total(sin) ** 2 + total(cos) ** 2 + 1e-30) * (1 / self.engines)
         return [crank.omega, total(hot), total(friction), total(entropy), difference, order]
@@ -107,6 +106,11 @@ class Batch(NamedTuple):
         engine = self.engine
         held_back = self.reach() / engine.damping(0.0)
         return (abs(engine.free_speed(self.loads)) - held_back >= engine.speed_limit()).any(0)
+
+    def _sin_difference(self, crank: Crank) -> Array:
+        """sin(θ_1 − θ_2), as one row. A lone engine is compared with itself."""
+        one, two = np.s_[..., :1, :], np.s_[..., min(1, self.engines - 1) : 2, :]
+        return crank.sin[one] * crank.cos[two] - crank.cos[one] * crank.sin[two]
 
     def _collect(self, at_first: Array, at_second: Array) -> Array:
         """Sum values on the edges into the engines at their two ends."""

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 TURN = 2 * np.pi
 
@@ -33,7 +32,9 @@ def _horner(coefficients: list[float], x: Array) -> Array:
 
 def wrap(angle: Array) -> Array:
     """The same angle, in [-π, π]."""
-    return angle - TURN * jnp.rint(jax.lax.stop_gradient(angle) * (1 / TURN))
+    # Unlike `jnp.rint`, this is no call of its own, which XLA might leave unvectorised.
+    turns = lax.round(lax.stop_gradient(angle) * (1 / TURN), lax.RoundingMethod.TO_NEAREST_EVEN)
+    return angle - TURN * turns
 
 
 @jax.custom_jvp

@@ -21,6 +21,9 @@ _EVERY = 3  # steps per observation
 _OBSERVATIONS = STEPS // _EVERY
 _WEIGHTS = np.array(block_weights((np.arange(_OBSERVATIONS) + 0.5) / _OBSERVATIONS)) / _OBSERVATIONS
 TERM = diffrax.ODETerm(batch_field)
+_TUNED_TERM = diffrax.ODETerm(
+    lambda t, state, batch: State(state.omega, batch.acceleration(xla.crank_at(*state)))
+)
 
 
 class Motion(NamedTuple):
@@ -48,9 +51,11 @@ def _steps(observe: bool, batch: Batch, motion: Motion, step: Array) -> Any:
     def stride(carry: tuple[Motion, Array], _nothing: None) -> Any:
         (state, history), squares = carry
         for _step in range(_EVERY):
-            state, _, _, history, _ = Adams().step(TERM, 0.0, step, state, batch, history, False)
+            state, _, _, history, _ = Adams().step(
+                _TUNED_TERM, 0.0, step, state, batch, history, False
+            )
         squares += lax.stop_gradient(roughness(history)) ** 2
-        crank = Crank.at(*state)
+        crank = xla.crank_at(*state)
         return (Motion(state, history), squares), batch.observe(crank) if observe else crank[1:]
 
     return lax.scan(stride, (motion, jnp.zeros_like(motion.state.omega)), length=_OBSERVATIONS)
@@ -63,7 +68,7 @@ def fixed_block(
     # The angle is not stored, since only its sine and cosine are observed.
     # Observing after the loop is quicker, as long as the stored cranks fit in the cache.
     inside = with_tangents or motion.state.theta.size > 256
-    small = xla.DISPATCHES_LOOPS and batch.network is None and batch.engines <= 4
+    small = batch.network is None and batch.engines <= 4
     ((state, history), squares), seen = xla.as_one_kernel(
         _steps, inside, batch, motion, step, enabled=small
     )

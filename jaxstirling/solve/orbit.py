@@ -18,6 +18,7 @@ from jax import Array, lax
 from ..model.dynamics import Batch, total
 from ..model.system import State
 from ..model.trig import Crank, wrap
+from .xla import crank_at
 
 _MOST_ITERATIONS = 60
 
@@ -72,7 +73,7 @@ def cranks(shape: Array) -> Crank:
     """The orbit at equally spaced times, with axes (time, engine, member)."""
     basis, speed = _basis(len(shape), shape.dtype), speed_of(shape)
     u, slope = jnp.tensordot(basis.values, shape, 1, precision="highest")
-    return Crank.at(basis.phase + (u - speed), speed * (1 + slope))
+    return crank_at(basis.phase + (u - speed), speed * (1 + slope))
 
 
 def residual(batch: Batch, shape: Array) -> Array:

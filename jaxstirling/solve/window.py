@@ -93,6 +93,16 @@ _LENGTHS = np.array([_length(samples) for samples in range(CAPACITY + 1)])
 _THINNING = _thinning()
 
 
+def _spline(block: Array, stride: Array) -> Array:
+    """Weights (open sample, node, member) for the sums of one of a sample's `stride` blocks."""
+    dtype = stride.dtype
+    position = (block.astype(dtype) + _NODES.astype(dtype)[:, None]) / stride
+    spline = jnp.zeros((), dtype)
+    for coefficient in _PIECES.astype(dtype)[::-1]:
+        spline = spline * position + coefficient[:, None, None]
+    return spline / stride
+
+
 class Record(NamedTuple):
     """Samples of shape (..., sample, quantity, member)."""
 
@@ -105,31 +115,17 @@ class Record(NamedTuple):
 
     def add(self, sums: Array, block: Array, stride: Array) -> "Record":
         """Add a block's sums. A sample closes every `stride` blocks; this is number `block`."""
-        dtype = sums.dtype
-        stride_float = stride.astype(dtype)
-        position = ((block % stride).astype(dtype) + _NODES.astype(dtype)[:, None]) / stride_float
-        spline = jnp.zeros((), dtype)
-        for coefficient in _PIECES.astype(dtype)[::-1]:
-            spline = spline * position + coefficient[:, None, None]
-        spline = spline / stride_float
-        closes = (block + 1) % stride == 0
+        spline = once(_spline(block % stride, stride.astype(sums.dtype)))
         # An earlier record may have ended in the middle of a sample.
-        collecting = jnp.where(block == 0, 0, self.open)
-
-        def gain(spline: Array) -> Array:
-            return sum(
-                spline[:, node, None] * sums[..., node : node + 1, :, :] for node in range(ORDER)
-            )  # type: ignore[return-value]
-
-        def moved_up(samples: Array) -> Array:
-            empty = jnp.zeros_like(samples[..., :1, :, :])
-            return jnp.where(closes, jnp.concatenate([samples[..., 1:, :, :], empty], -3), samples)
-
-        # Moving first and adding after keeps the sums out of the branches of the move.
-        oldest = collecting[..., :1, :, :] + gain(spline[:1])
-        shifted = jnp.concatenate([oldest, self.closed[..., :-1, :, :]], -3)
+        samples = jnp.where(block == 0, 0, self.open)
+        for node in range(ORDER):
+            samples += spline[:, node, None] * sums[..., node : node + 1, :, :]
+        samples, closes = once((samples, (block + 1) % stride == 0))
+        oldest = samples[..., :1, :, :]
+        moved_open = jnp.concatenate([samples[..., 1:, :, :], jnp.zeros_like(oldest)], -3)
+        moved_closed = jnp.concatenate([oldest, self.closed[..., :-1, :, :]], -3)
         return Record(
-            moved_up(collecting) + gain(moved_up(spline)), jnp.where(closes, shifted, self.closed)
+            jnp.where(closes, moved_open, samples), jnp.where(closes, moved_closed, self.closed)
         )
 
     def thinned(self) -> "Record":

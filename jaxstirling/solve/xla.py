@@ -2,22 +2,38 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
-# Before JAX 0.11, XLA dispatches each fused operation of a loop on its own, which costs as
-# much as the arithmetic of a small batch.
-DISPATCHES_LOOPS = jax.__version_info__ < (0, 11)
+from ..model.trig import Crank, sincos
+
+Tree = TypeVar("Tree")
+
+# Before JAX 0.11, XLA's CPU backend dispatches each fused operation of a loop on its own, which
+# costs as much as the arithmetic of a small batch. It also drops barriers before it fuses.
+OLDER_XLA = jax.__version_info__ < (0, 11)
 
 # Options for a top-level `jit`. Machines without AVX-512, and other devices, ignore them.
 COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-if DISPATCHES_LOOPS:
+if OLDER_XLA:
     COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # compiles a third sooner
 
-# Wraps a result that XLA would otherwise compute again in everything that reads it.
-once = jax.lax.optimization_barrier
+_sincos = jax.jit(sincos)
+_copy = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
+
+
+def once(tree: Tree) -> Tree:
+    """Keep a result that XLA would otherwise compute again in everything that reads it."""
+    return _apart(_copy, tree) if _needs_calls() else jax.lax.optimization_barrier(tree)
+
+
+def crank_at(theta: Array, omega: Array) -> Crank:
+    """`Crank.at`, with the sine and cosine computed `once`."""
+    return Crank(theta, omega, *(_apart(_sincos, theta) if _needs_calls() else once(sincos(theta))))
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any, enabled: bool) -> Any:
@@ -26,7 +42,17 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any, enabled: bool) 
     Such a kernel can hold loops and elementwise work, but no scatter, sort or library call.
     """
     hint: Any = contextlib.nullcontext()
-    if enabled and jax.default_backend() == "cpu":
+    if enabled and _needs_calls():
         hint = set_xla_metadata(xla_cpu_small_call="true", inlineable="false")
     with hint:
         return function(*arguments)
+
+
+def _needs_calls() -> bool:
+    return OLDER_XLA and jax.default_backend() == "cpu"
+
+
+def _apart(function: Callable[[Any], Any], argument: Any) -> Any:
+    """Call a jitted function so that nothing is fused across the call."""
+    with set_xla_metadata(inlineable="false"):
+        return function(argument)
