@@ -66,7 +66,7 @@ def run(rounds: int) -> Tables:
     axes = dict(zip(("coupling", "load1", "load2"), members.parameters, strict=True))
     for rtol in 10.0 ** -np.arange(3, 11):
         jobs["jaxstirling", f"rtol {rtol:g}"] = lambda rtol=rtol: grids.means_of(
-            js.sweep(rtol=rtol, grid=False, **axes)
+            js.sweep(js.System(), rtol=rtol, grid=False, **axes)
         )
     errors = [accuracy(job()) for job in jobs.values()]
     costs = np.median([[_timed(job)[1] for job in jobs.values()] for _ in range(rounds)], axis=0)

@@ -12,30 +12,12 @@ jax.config.update("jax_enable_x64", True)
 
 from . import theory
 from ._version import __version__
-from .analysis.basins import basins
-from .analysis.gradcheck import gradient_check
-from .analysis.hysteresis import hysteresis
-from .analysis.optimize import optimize_loads
-from .analysis.orbits import locked_branch, locked_orbits
-from .analysis.stall import stall_point
-from .analysis.transitions import transitions
-from .ensemble.sweep import sweep
 from .files.edges import read_edges as _read_edges
-from .files.measurements import load_measurements
-from .files.results import load, save
-from .files.rigs import load_rig, save_rig
-from .lab.fit import Measurements, fit
-from .lab.rig import Rig
-from .model.dynamics import vector_field
-from .model.engine import Engine
 from .model.system import EdgeFiles as _EdgeFiles
-from .model.system import State, System
-from .solve.average import average
-from .solve.simulate import simulate
-from .solve.verdict import Regime
 
 if TYPE_CHECKING:
     from . import plot as plot
+    from ._public import *
 
 _EdgeFiles.read = _read_edges
 
@@ -70,7 +52,13 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # Matplotlib is loaded only when a picture is wanted.
+    # A command loads only what it runs, and Matplotlib waits until a picture is wanted.
     if name == "plot":
         return importlib.import_module(".plot", __name__)
+    if name in __all__:
+        return getattr(importlib.import_module("._public", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plot"]

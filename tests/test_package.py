@@ -25,7 +25,7 @@ def test_importing_turns_on_64_bits_and_nothing_else():
     code = """
 import sys, jax
 before = dict(jax.config.values)
-import jaxstirling
+from jaxstirling import *
 from jax._src import xla_bridge
 print([name for name, value in before.items() if jax.config.values[name] != value])
 print(xla_bridge.backends_are_initialized(), "matplotlib" in sys.modules)
@@ -53,12 +53,14 @@ def test_calls_in_32_bit_mode_raise(call):
 
 
 def test_every_public_name_is_in_the_reference():
+    assert set(dir(js)) == {*js.__all__, "plot"}
     reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
     names = {*js.__all__, *js.theory.__all__, *js.plot.__all__}
     assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", reference)] == []
 
 
-def test_docstring_examples():
+def test_docstring_examples(monkeypatch):
+    monkeypatch.chdir(ROOT)
     results = [
         doctest.testmod(importlib.import_module(name), extraglobs={"js": js, "np": np})
         for name in MODULES

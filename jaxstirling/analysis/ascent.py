@@ -28,6 +28,8 @@ class Sample(NamedTuple):
 
 
 class Limits(NamedTuple):
+    """Where the loads may go. The bounds of a fixed load coincide."""
+
     lower: np.ndarray
     upper: np.ndarray
     rigid: bool  # all free loads move by one amount
@@ -43,6 +45,7 @@ class Limits(NamedTuple):
         return np.where(free & ~stuck, gradient, 0), blocked.any(1)
 
     def moved(self, point: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The point after as much of a step as the limits allow."""
         free = self.lower < self.upper
         if self.rigid:
             shift = (step * free).sum(1) / free.sum(1)
@@ -108,9 +111,8 @@ def climb(
         )
         proposal = np.where(gradient == 0, 0, proposal)
         # A quasi-Newton memory can go stale at a bound. The gradient itself always climbs.
-        astray = ~np.isfinite(proposal).all(1) | (
-            ~((proposal * gradient).sum(1) > 0) & (not downhill_allowed)
-        )
+        acceptable = downhill_allowed | ((proposal * gradient).sum(1) > 0)
+        astray = ~(acceptable & np.isfinite(proposal).all(1))
         proposal, advanced = where(astray, (gradient / 8, fresh), (proposal, advanced))
         step, state = where(retry, (step, state), (proposal, advanced))
         length = abs(step).max(1)
@@ -119,20 +121,15 @@ def climb(
 
         trial = sample_at(limits.moved(here.point, step), here, going)
         usable = trial.fault == ""
-        accepted = (
-            going
-            & usable
-            & (downhill_allowed | (trial.value >= here.value - here.noise - trial.noise))
-        )
+        no_worse = trial.value >= here.value - here.noise - trial.noise
+        accepted = going & usable & (downhill_allowed | no_worse)
         here, retry = where(accepted, trial, here), ~accepted
         path.append(here)
         # Next to an edge the reach stays short, so that the runs close in on it by halves.
-        obstacle = np.where(
-            going & ~usable, trial.fault, np.where(accepted & (length < reach), "", obstacle)
-        )
-        reach = np.where(
-            accepted, np.minimum(np.where(obstacle == "", 4, 1) * reach, _LONGEST_STEP), length / 2
-        )
+        obstacle = np.where(accepted & (length < reach), "", obstacle)
+        obstacle = np.where(going & ~usable, trial.fault, obstacle)
+        longer = np.where(obstacle == "", np.minimum(4 * reach, _LONGEST_STEP), reach)
+        reach = np.where(accepted, longer, length / 2)
         cornered = going & (reach < _SHORTEST_STEP)
         stopped = np.where(cornered, np.where(obstacle == "", "no progress", obstacle), stopped)
     return path, np.where(stopped == "", "iteration limit", stopped)

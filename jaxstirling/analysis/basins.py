@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..ensemble import dataset
+from ..ensemble import dataset, provenance
 from ..ensemble.chunks import evaluate
 from ..ensemble.family import family_of
 from ..ensemble.grid import Grid, require_room
-from ..ensemble.sweep import checked_settings
+from ..ensemble.settings import checked_settings
 from ..model.checks import real_axis
-from ..model.dynamics import Scales
 from ..model.pendulum import common_motion
+from ..model.scales import Scales
 from ..model.starts import given
 from ..model.system import State
-from ..solve.verdict import Regime
+from ..solve.regime import Regime
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,8 +25,8 @@ _POINTS = 48
 
 def basins(
     system: Any,
-    rtol: float = 1e-6,
     *,
+    rtol: float = 1e-6,
     max_steps: int | None = None,
     phase_difference: Any = None,
     speed_difference: Any = None,
@@ -52,7 +52,7 @@ def basins(
     """
     settings, family = checked_settings(rtol, max_steps), family_of(system)
     family.require_pair("basins")
-    grid = Grid(family, parameters, "drifting")
+    grid = Grid(family, parameters)
     require_room(grid.size)
     batch, _, units = grid.everyone()
     speed, surplus, damping = jax.device_get(jax.jit(common_motion)(batch))
@@ -68,32 +68,20 @@ def basins(
     # The starts and the parameters of all members are held too.
     require_room(3 * grid.size * len(slips) * len(phases))
 
-    member, slip, phase = (
-        x.ravel() for x in np.meshgrid(np.arange(grid.size), slips, phases, indexing="ij")
-    )
+    member, slip, phase = map(np.ravel, np.meshgrid(range(grid.size), slips, phases, indexing="ij"))
     batch, _, units = grid.members(member)
     theta = np.pi - np.array([[0], [1]]) * phase
     omega = speed[member] + np.array([[0.5], [-0.5]]) * slip / units.speed
     columns = dataset.in_user_units(evaluate(batch, given(State(theta, omega)), settings), units)
     found = dataset.variables(columns, sizes, family)
     share = (found["regime"][1] == Regime.LOCKED).mean((-2, -1))
-    found["locked_share"] = (
-        tuple(grid.sizes),
-        share,
-        dataset.labelled("share of starts that lock", "", family),
-    )
-    coords = dataset.coordinates(grid) | {
-        "speed_difference": (
-            "speed_difference",
-            slips,
-            dataset.labelled("starting speed difference", "speed", family),
-        ),
-        "phase_difference": (
-            "phase_difference",
-            phases,
-            {"long_name": "starting phase difference", "units": "rad"},
-        ),
+    about_share = dataset.labelled("share of starts that lock", "", family)
+    found["locked_share"] = tuple(grid.sizes), share, about_share
+    about_slips = dataset.labelled("starting speed difference", "speed", family)
+    about_phases = {"long_name": "starting phase difference", "units": "rad"}
+    coords = grid.coordinates() | {
+        "speed_difference": ("speed_difference", slips, about_slips),
+        "phase_difference": ("phase_difference", phases, about_phases),
     }
-    return dataset.assemble(
-        "basins", found, coords, family, dataset.described(grid, settings) | {"start": "varied"}
-    )
+    attributes = provenance.described(grid, settings) | {"start": "varied"}
+    return dataset.assemble("basins", found, coords, family, attributes)

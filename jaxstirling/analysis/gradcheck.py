@@ -12,7 +12,7 @@ from ..ensemble.family import family_of
 from ..model.checks import InputError
 from ..model.system import State, System
 from ..solve.average import average
-from ..solve.verdict import Regime
+from ..solve.regime import Regime
 
 FORMULA_TOLERANCE = 1e-9
 GRADIENT_TOLERANCE = 1e-4
@@ -64,6 +64,8 @@ class GradientCheck:
     def __repr__(self) -> str:
         verdict = {True: "PASS", False: "FAIL"}
         unit = "" if self.unit == "1" else f" (torques in {self.unit})"
+        derivatives = zip(self.parameters, self.gradient, self.differences, strict=True)
+        optima = zip(self.frictions, self.best_loads, self.offsets, strict=True)
         lines = [
             "a. The quasilinear efficiency is stationary at the formula's load: "
             f"{verdict[self.formula_passed]}",
@@ -72,27 +74,17 @@ class GradientCheck:
             "b. The simulation's gradient agrees with finite differences: "
             f"{verdict[self.gradient_passed]}",
             f"     {'d efficiency by':<16}{'jax.grad':>16}{'differences':>16}",
-            *(
-                f"     {name:<16}{exact:>16.7g}{rough:>16.7g}"
-                for name, exact, rough in zip(
-                    self.parameters, self.gradient, self.differences, strict=True
-                )
-            ),
-            f"     largest gap {self.gradient_error:.1e} of the largest entry (limit "
-            f"{GRADIENT_TOLERANCE:.0e})",
+            *(f"     {name:<16}{exact:>16.7g}{rough:>16.7g}" for name, exact, rough in derivatives),
+            f"     largest gap {self.gradient_error:.1e} of the largest entry "
+            f"(limit {GRADIENT_TOLERANCE:.0e})",
             "c. Where the simulation's gradient vanishes, compared with the formula:",
             f"     {'friction':<16}{'best total load':>16}{'offset':>16}",
-            *(
-                f"     {friction:<16.4g}{load:>16.6e}{offset:>+16.3%}"
-                for friction, load, offset in zip(
-                    self.frictions, self.best_loads, self.offsets, strict=True
-                )
-            ),
+            *(f"     {gamma:<16.4g}{load:>16.6e}{gap:>+16.3%}" for gamma, load, gap in optima),
         ]
         return "\n".join(lines)
 
 
-def gradient_check(system: Any = System(), start: str | State = "drifting") -> GradientCheck:  # noqa: B008
+def gradient_check(system: Any, start: str | State = "drifting") -> GradientCheck:
     """Check the formula for the most efficient load, and the simulation's gradient.
 
     Statement (b) is taken at the system's own loads and coupling. (a) and (c) are taken with
@@ -109,14 +101,11 @@ def gradient_check(system: Any = System(), start: str | State = "drifting") -> G
     engines = len(system.loads)
     formula = float(theory.optimal_total_load(system.engine, engines))
     # Equal loads lock at any coupling above zero.
-    locked = _with(
-        system, coupling=system.coupling if system.coupling > 0 else abs(formula) / engines
-    )
+    locked = system if system.coupling > 0 else _with(system, coupling=abs(formula) / engines)
     if average(_shared(locked, formula), "locked").regime != Regime.LOCKED:
         raise InputError(
             "the engines do not turn locked at the formula's load, so there is no optimum to "
-            "check; "
-            "raise delta_t or the coupling, or lower the friction"
+            "check; raise delta_t or the coupling, or lower the friction"
         )
 
     theory_slope = jax.grad(lambda total: theory.efficiency(_shared(locked, total)))
@@ -129,13 +118,9 @@ def gradient_check(system: Any = System(), start: str | State = "drifting") -> G
         for factor in _FRICTION_FACTORS
     ]
     formulas = np.array([theory.optimal_total_load(each.engine, engines) for each in lighter])
-    best = np.array(
-        [_best_total(each, guess) for each, guess in zip(lighter, formulas, strict=True)]
-    )
+    best = np.array(list(map(_best_total, lighter, formulas)))
     totals = formula * np.linspace(0.96, 1.04, 17)
-    slopes = np.array(
-        [(theory_slope(total), _simulated_slope(locked, total)) for total in totals]
-    ).T
+    slopes = np.transpose([(theory_slope(x), _simulated_slope(locked, x)) for x in totals])
     return GradientCheck(
         formula_load=formula * units.torque,
         formula_slope=slope,
@@ -179,9 +164,8 @@ def _best_total(system: System, guess: float) -> float:
     for _ in range(12):
         if slopes[-1] == slopes[-2] or not np.isfinite(slopes[-1]):
             break
-        totals.append(
-            totals[-1] - slopes[-1] * (totals[-1] - totals[-2]) / (slopes[-1] - slopes[-2])
-        )
+        curvature = (slopes[-1] - slopes[-2]) / (totals[-1] - totals[-2])
+        totals.append(totals[-1] - slopes[-1] / curvature)
         if abs(totals[-1] / totals[-2] - 1) < 1e-7 and slopes[-1] != 0:
             return totals[-1]
         slopes.append(_simulated_slope(system, totals[-1]))

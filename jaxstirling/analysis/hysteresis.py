@@ -6,16 +6,16 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from ..ensemble import dataset
+from ..ensemble import dataset, provenance
 from ..ensemble.chunks import evaluate
 from ..ensemble.family import family_of
 from ..ensemble.grid import Grid, require_room
-from ..ensemble.sweep import checked_settings
+from ..ensemble.settings import checked_settings
 from ..model.checks import InputError
 from ..model.starts import Start
 from ..model.system import State
 from ..solve.beat import at_widest
-from ..solve.verdict import Regime
+from ..solve.regime import Regime
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,9 +56,8 @@ def hysteresis(
     step = step or next(iter(axes), None)
     if step not in axes or step == "start":
         raise InputError(
-            "hysteresis needs an axis to step, such as coupling=[0, 2e-5, 4e-5]; got "
-            f"step={step!r} "
-            f"and the axes {list(axes)}"
+            "hysteresis needs an axis to step, such as coupling=[0, 2e-5, 4e-5]; "
+            f"got step={step!r} and the axes {list(axes)}"
         )
     grid = Grid(family, {step: axes[step]} | parameters, start)
     require_room(2 * grid.size, family.engines)
@@ -70,11 +69,7 @@ def hysteresis(
     for visit, position in enumerate(tqdm(visits, unit=" steps", disable=not progress)):
         batch, begin, units = grid.members(position * width + np.arange(width))
         if state is not None:
-            # After a failure there is nothing to go on from, so the member starts afresh.
-            lost = np.isnan(state.omega).any(0)
-            onward = State(state.theta, state.omega / units.speed)
-            merged = jax.tree.map(lambda a, b, lost=lost: np.where(lost, a, b), begin.state, onward)
-            begin = Start(begin.named & lost, begin.locked, merged)
+            begin = _onward(State(state.theta, state.omega / units.speed), begin)
         columns = evaluate(batch, begin, settings)
         state = State(columns["final_theta"], columns["final_omega"])
         drifting = columns["regime"] == Regime.DRIFTING
@@ -88,7 +83,14 @@ def hysteresis(
     return dataset.assemble(
         "hysteresis",
         dataset.variables(columns, {"direction": 2, **grid.sizes}, family),
-        {"direction": ("direction", ["forward", "backward"]), **dataset.coordinates(grid)},
+        {"direction": ("direction", ["forward", "backward"]), **grid.coordinates()},
         family,
-        dataset.described(grid, settings) | {"step": step},
+        provenance.described(grid, settings) | {"step": step},
     )
+
+
+def _onward(state: State, afresh: Start) -> Start:
+    """Go on from a state. A member that has failed has none, and starts afresh."""
+    lost = np.isnan(state.omega).any(0)
+    merged = jax.tree.map(lambda first, latest: np.where(lost, first, latest), afresh.state, state)
+    return Start(afresh.named & lost, afresh.locked, merged)

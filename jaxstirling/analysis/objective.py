@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,27 +11,35 @@ import numpy as np
 
 from .. import theory
 from ..ensemble.chunks import evaluate
+from ..ensemble.columns import Columns
 from ..ensemble.family import Family
 from ..ensemble.grid import in_units
-from ..ensemble.kernel import Columns, Settings
+from ..ensemble.settings import Settings
 from ..model.checks import InputError
-from ..model.engine import show
+from ..model.show import show
 from ..model.starts import Start, given, resolve_start
 from ..model.system import State, System
 from ..solve.average import average
-from ..solve.verdict import Regime
+from ..solve.regime import Regime
 from .ascent import Sample
 
 _FEW_ENGINES = 8  # up to here one tangent per load is quicker than reverse mode
 
 
-def _loss(objective: str, point: Any, context: Any) -> Any:
+class _Context(NamedTuple):
+    system: System
+    start: State
+    scale: Any  # of the loads
+    worth: Any  # of the objective
+    rtol: Any
+
+
+def _loss(objective: str, point: Any, context: _Context) -> Any:
     """The scaled objective, negated, as a JAX function for optimisers that search along a line."""
-    system, state, scale, worth, rtol = context
-    result = average(eqx.tree_at(lambda s: s.loads, system, point * scale), state, rtol)
-    return jnp.where(
-        result.regime < Regime.STALLED.value, -getattr(result, objective) / worth, jnp.inf
-    )
+    system = eqx.tree_at(lambda s: s.loads, context.system, point * context.scale)
+    result = average(system, context.start, context.rtol)
+    turning = result.regime < Regime.STALLED.value
+    return jnp.where(turning, -getattr(result, objective) / context.worth, jnp.inf)
 
 
 LOSSES = {objective: functools.partial(_loss, objective) for objective in theory.OBJECTIVES}
@@ -40,48 +48,47 @@ LOSSES = {objective: functools.partial(_loss, objective) for objective in theory
 class Problem:
     """The objective of each run, as a function of its scaled loads."""
 
-    scale: float  # a typical stall load, in the user's units
     worth: np.ndarray  # each run's typical objective, dimensionless
     branch: Columns  # the results at the first guesses
 
     def __init__(
         self, family: Family, objective: str, couplings: np.ndarray, settings: Settings
     ) -> None:
-        self.family, self.objective, self.settings = (
-            family,
-            objective,
-            dataclasses.replace(settings, gradients=("load",)),
-        )
+        self.family, self.objective = family, objective
+        self.settings = dataclasses.replace(settings, gradients=("load",))
         self.system, self.units = family.system()
         self.couplings = couplings / self.units.torque
         self.unit = self.units.of("power" if objective == "power" else "")
-        self.free = np.broadcast_to(self.system.engine.free_speed(0.0), family.engines)
-        self.drive = self.free * np.asarray(self.system.engine.damping(0.0))
-        self.direction = np.sign(self.drive)
-        if not self.drive.any():
-            raise InputError(
-                "the engines cannot turn without a temperature difference, but delta_t is 0"
-            )
+        stall = np.broadcast_to(self.system.engine.stall_torque(), family.engines)
+        if not stall.any():
+            raise InputError("the engines cannot turn: delta_t, or a rig's swing, is 0")
+        self.direction = np.sign(stall)
+        self.scale = np.mean(abs(stall)) * self.units.torque  # of the loads, in the user's units
+        self._best_power = np.sum(stall * np.asarray(self.system.engine.free_speed(0.0))) / 4
 
     def first_sample(self, points: np.ndarray, start: Start) -> Sample:
+        """The objective at the first guesses, which also settle each run's branch and worth."""
         every = np.ones(len(points), bool)
         self.branch = self._evaluate(points, in_units(start, self.units), every)
-        power = np.sum(self.drive * self.free) / 4
-        self.worth = power / (abs(self.branch["heat"]) if self.objective == "efficiency" else every)
+        heat = abs(self.branch["heat"]) if self.objective == "efficiency" else np.ones(len(points))
+        self.worth = self._best_power / heat
         sample = self._sample(points, self.branch)
-        if (sample.fault != "").all():
-            unsettled = (sample.fault == "unsettled motion").all()
+        if (sample.fault == "unsettled motion").all():
             raise InputError(
-                "the motion at the starting loads did not converge; raise max_steps, or start "
-                "elsewhere"
-                if unsettled
-                else (
-                    "an engine cannot turn at the starting loads, "
-                    f"{show(points[0] * self.scale)}: it stalls or "
-                    "runs backwards. Lower the loads or their lower bound, or raise delta_t."
-                )
+                "the motion at the starting loads did not converge; "
+                "raise max_steps, or start elsewhere"
+            )
+        if (sample.fault != "").all():
+            raise InputError(
+                f"an engine cannot turn at the starting loads, {show(points[0] * self.scale)}: "
+                "it stalls or runs backwards. "
+                "Lower the loads or their lower bound, or raise delta_t."
             )
         return sample
+
+    def in_user_units(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+        """A sample's loads and objective."""
+        return sample.point * self.scale, sample.value * self.worth * self.unit
 
     def sample(self, points: np.ndarray, here: Sample, wanted: np.ndarray) -> Sample:
         """The objective at new points, each reached from the state in which `here` ended."""
@@ -110,16 +117,14 @@ class Problem:
             ["edge of locking", "edge of stalling", "edge of locking", "unsettled motion"],
             "",
         ).astype(object)
-        noise = np.nan_to_num(columns["error"] * abs(value)) + 1e-14
-        state = State(columns["final_theta"].T, columns["final_omega"].T)
         return Sample(
-            points,
-            np.nan_to_num(value),
-            noise,
-            np.nan_to_num(gradient),
-            4 * columns["gradient_error"],
-            fault,
-            state,
+            point=points,
+            value=np.nan_to_num(value),
+            noise=np.nan_to_num(columns["error"] * abs(value)) + 1e-14,
+            gradient=np.nan_to_num(gradient),
+            gradient_noise=4 * columns["gradient_error"],
+            fault=fault,
+            extra=State(columns["final_theta"].T, columns["final_omega"].T),
         )
 
     def _evaluate(self, points: np.ndarray, start: Start, wanted: np.ndarray) -> Columns:
@@ -135,34 +140,25 @@ class Problem:
         states = jax.device_get(resolve_start(batch, start))
         slopes = np.full_like(batch.loads, np.nan)
         for run in np.flatnonzero(columns["converged"] & (columns["regime"] < Regime.STALLED)):
-            coupling = batch.coupling[0, run]
-            system = eqx.tree_at(lambda s: s.coupling, self.system, coupling)
-            context = (
-                system,
-                State(*(part[:, run] for part in states)),
-                1.0,
-                -1.0,
-                self.settings.rtol,
-            )
-            slopes[:, run] = jax.grad(LOSSES[self.objective])(batch.loads[:, run], context)
+            system = eqx.tree_at(lambda s: s.coupling, self.system, batch.coupling[0, run])
+            state = State(*(part[:, run] for part in states))
+            unscaled = _Context(system, state, scale=1.0, worth=1.0, rtol=self.settings.rtol)
+            slopes[:, run] = -jax.grad(LOSSES[self.objective])(batch.loads[:, run], unscaled)
         return columns | {
             f"d_{self.objective}_d_load": slopes,
             "gradient_error": 10 * columns["error"],
         }
 
-    def context(self, here: Sample) -> tuple[System, State, Any, Any, Any]:
-        """The arguments of `_loss` for every run."""
+    def context(self, here: Sample) -> _Context:
+        """The context of `_loss` for every run."""
         runs = len(self.couplings)
-        system = jax.tree.map(
-            lambda leaf: np.broadcast_to(leaf, (runs, *np.shape(leaf))), self.system
-        )
-        scale, rtol = np.full((2, runs), [[self.scale / self.units.torque], [self.settings.rtol]])
-        return (
-            eqx.tree_at(lambda s: s.coupling, system, self.couplings),
-            here.extra,
-            scale,
-            self.worth,
-            rtol,
+        systems = jax.tree.map(lambda x: np.broadcast_to(x, (runs, *np.shape(x))), self.system)
+        return _Context(
+            system=eqx.tree_at(lambda s: s.coupling, systems, self.couplings),
+            start=here.extra,
+            scale=np.full(runs, self.scale / self.units.torque),
+            worth=self.worth,
+            rtol=np.full(runs, self.settings.rtol),
         )
 
     def formula(self) -> tuple[float, float]:

@@ -9,13 +9,13 @@ import numpy as np
 
 from .. import theory
 from ..ensemble.family import Family, family_of
-from ..ensemble.sweep import checked_settings
+from ..ensemble.settings import checked_settings
 from ..model.checks import InputError, one_of, real_array, whole_number
-from ..model.engine import show
+from ..model.show import show
 from ..model.starts import checked_start
 from ..model.system import State
 from .ascent import Limits, Sample, climb, where
-from .constraints import constrained
+from .constraints import constrained, holds_differences
 from .objective import LOSSES, Problem
 
 
@@ -103,8 +103,7 @@ def optimize_loads(
     one_of("objective", objective, theory.OBJECTIVES)
     if objective == "efficiency" and family.model == "lag":
         raise InputError(
-            "the lag model defines no heat flux, and so has no efficiency; use the objective "
-            "'power'"
+            "the lag model defines no heat flux, and so has no efficiency; optimise the power"
         )
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
@@ -116,12 +115,10 @@ def optimize_loads(
     guesses, lower, upper = constrained(
         family, guesses, problem.direction, bounds, fixed, difference
     )
-    problem.scale = np.mean(abs(problem.drive)) * problem.units.torque
 
     path = [problem.first_sample(guesses / problem.scale, checked_start(start, family.engines))]
-    origin = path[0]
-    several = (lower < upper).sum(1).max() > 1
-    for rigid in (True, False) if several and difference in (None, False) else (True,):
+    may_differ = (lower < upper).sum(1).max() > 1 and not holds_differences(difference)
+    for rigid in (True, False) if may_differ else (True,):
         limits = Limits(lower / problem.scale, upper / problem.scale, rigid)
         visited, stopped = climb(
             problem.sample,
@@ -138,29 +135,28 @@ def optimize_loads(
     def shaped(values: np.ndarray, axis: int = 0) -> Any:
         return values if batched else np.take(values, 0, axis)
 
-    def in_user_units(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-        known = np.where(origin.fault == "", 1, np.nan)
-        return known[
-            :, None
-        ] * sample.point * problem.scale, known * sample.value * problem.worth * problem.unit
+    def reported(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+        (loads, value), began = problem.in_user_units(sample), path[0].fault == ""
+        return np.where(began[:, None], loads, np.nan), np.where(began, value, np.nan)
 
-    history = np.recarray(
-        (len(path), len(couplings)), [("loads", float, (family.engines,)), ("value", float)]
-    )
-    history["loads"], history["value"] = zip(*map(in_user_units, path), strict=True)
-    best_loads, best_value = in_user_units(_best(path))
+    fields = [("loads", float, (family.engines,)), ("value", float)]
+    history = np.recarray((len(path), len(couplings)), fields)
+    history["loads"], history["value"] = zip(*map(reported, path), strict=True)
+    best_loads, best_value = reported(_best(path))
+    formula_total_load, formula_value = problem.formula()
     return Optimum(
-        shaped(best_loads),
-        shaped(best_value),
-        shaped(np.isin(stopped, ("optimum", "bound"))),
-        shaped(stopped.astype(str)),
-        shaped(problem.branch["regime"]),
-        shaped(history, 1),
-        objective,
-        shaped(couplings),
-        *problem.formula(),
-        system,
-        start,
+        loads=shaped(best_loads),
+        value=shaped(best_value),
+        converged=shaped(np.isin(stopped, ("optimum", "bound"))),
+        stopped=shaped(stopped.astype(str)),
+        regime=shaped(problem.branch["regime"]),
+        history=shaped(history, 1),
+        objective=objective,
+        coupling=shaped(couplings),
+        formula_total_load=formula_total_load,
+        formula_value=formula_value,
+        system=system,
+        start=start,
     )
 
 

@@ -114,7 +114,9 @@ def locked_orbits(system: Any) -> LockedOrbits:
     return LockedOrbits(stable, saddle)
 
 
-def locked_branch(system: Any, max_coupling: float | None = None, points: int = 61) -> "xr.Dataset":
+def locked_branch(
+    system: Any, *, max_coupling: float | None = None, points: int = 61
+) -> "xr.Dataset":
     """Follow a pair's locked orbit down in K, round the fold, and up again as the saddle.
 
     Args:
@@ -154,7 +156,7 @@ def locked_branch(system: Any, max_coupling: float | None = None, points: int = 
     return dataset.assemble(
         "branch",
         dataset.described_variables(found, ("phase_difference",), family),
-        coords | dataset.coordinates(Grid(family, {}, "locked"), without=("coupling",)),
+        coords | Grid(family).coordinates(without=("coupling",)),
         family,
         {"fold_coupling": float(lowest)},
     )

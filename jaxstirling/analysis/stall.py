@@ -7,7 +7,7 @@ import numpy as np
 
 from ..ensemble.chunks import evaluate
 from ..ensemble.family import family_of
-from ..ensemble.sweep import checked_settings
+from ..ensemble.settings import checked_settings
 from ..model.checks import InputError, one_of
 from ..model.engine import AbstractEngine
 from ..model.starts import given, running_start
@@ -39,9 +39,9 @@ def stall_point(system: Any, parameter: str = "load") -> Threshold:
     7.01257e-05
     """
     settings = checked_settings(1e-7)
-    family = family_of(
-        System([0.0], engine=system) if isinstance(system, AbstractEngine) else system
-    )
+    if isinstance(system, AbstractEngine):
+        system = System([0.0], engine=system)
+    family = family_of(system)
     one_of("parameter", parameter, ("load", "delta_t"))
     if family.engines != 1:
         raise InputError(f"stall_point is for one engine, got {family.engines} loads")
@@ -56,23 +56,17 @@ def stall_point(system: Any, parameter: str = "load") -> Threshold:
     # Each ladder begins where the engine should turn, and ends where it cannot.
     if parameter == "load":
         base, units = family.system()
-        drive = base.engine.free_speed(0.0) * base.engine.damping(0.0) * units.torque
-        ladder = float(np.squeeze(drive)) * np.linspace(0, 2, 32)
+        ladder = base.engine.stall_torque().item() * units.torque * np.linspace(0, 2, 32)
+        remedy = "even with no load; raise delta_t"
     else:
         temperature = np.squeeze(family.batch({"delta_t": 0.0}, 1)[1].temperature)
         ladder = sign * temperature * np.append(np.geomspace(0.9, 1e-7, 31), 0)
+        remedy = "at any delta_t; lower its load"
     place = first_no(turns, np.zeros(1, int), ladder[None])[0]
     if place == 0:
-        condition = (
-            "even with no load; raise delta_t"
-            if parameter == "load"
-            else "at any delta_t; lower its load"
-        )
-        raise InputError(f"the engine cannot turn {condition}")
+        raise InputError(f"the engine cannot turn {remedy}")
     if place == len(ladder):
         raise InputError(f"the engine turns at every {parameter} tried, up to {ladder[-1]:g}")
-    ends = np.concatenate(
-        narrow(turns, ladder[place - 1 : place], ladder[place : place + 1], _WIDTH)
-    )
+    ends = np.ravel(narrow(turns, ladder[[place - 1]], ladder[[place]], _WIDTH))
     margin = _WIDTH * abs(ends).max()  # for the error of time stepping
     return Threshold(float(ends.mean()), float(ends.min() - margin), float(ends.max() + margin))

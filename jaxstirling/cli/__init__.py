@@ -1,33 +1,39 @@
 """The `jaxstirling` command."""
 
-import gc
+import importlib
+import sys
 
 import click
 
 from .._version import __version__
-from .bifurcations import basins, hysteresis, stall, transitions
-from .fit import fit
-from .optimize import gradcheck, optimize
-from .paper import paper
-from .plot import plot
-from .simulate import simulate
-from .sweep import sweep
+from ..model.checks import InputError, one_of
+from . import process
+
+# Each is defined, under its own name, in the module of that name.
+COMMANDS = (
+    *("sweep", "simulate", "plot"),
+    *("optimize", "gradcheck"),
+    *("hysteresis", "transitions", "basins", "stall"),
+    *("paper", "fit"),
+)
+
+
+class _Commands(click.Group):
+    """Imports only the command that is run."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+        try:
+            one_of("command", cmd_name, COMMANDS)
+        except InputError as error:
+            ctx.fail(str(error))
+        return getattr(importlib.import_module(f".{cmd_name}", __name__), cmd_name)
 
 
 @click.group(
-    commands=[
-        sweep,
-        simulate,
-        plot,
-        optimize,
-        gradcheck,
-        hysteresis,
-        transitions,
-        basins,
-        stall,
-        paper,
-        fit,
-    ],
+    cls=_Commands,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__)
@@ -44,11 +50,6 @@ def main() -> None:
 
 
 def run() -> None:
-    """Run the command in a process of its own, which may tune the garbage collector."""
-    # The imported modules stay for good, so the collector need never look through them.
-    gc.freeze()
-    gc.set_threshold(100_000)
-    try:
+    """Run the command in a process of its own."""
+    with process.short_lived(uses_dask=any(word.startswith("--scheduler") for word in sys.argv)):
         main(prog_name="jaxstirling")
-    finally:
-        gc.freeze()

@@ -14,7 +14,9 @@ import jax
 from ..ensemble import compiled
 from ..ensemble.devices import find_devices
 from ..model.checks import InputError
-from .systems import PER_ENGINE, axis_option
+from .options import PER_ENGINE, axis_option, json_option, stacked
+
+_NUMBERED = re.compile(rf"--({'|'.join(PER_ENGINE)})\d+(=|$)")
 
 
 class _Refusal(click.ClickException):
@@ -26,13 +28,10 @@ class Command(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         known = {flag for parameter in self.params for flag in parameter.opts}
-        for argument in args if "--load1" in known else ():
-            numbered = re.match(
-                rf"--((?:{'|'.join(PER_ENGINE)})\d+)(=|$)", argument.replace("_", "-")
-            )
-            if numbered and f"--{numbered[1]}" not in known:
-                known.add(f"--{numbered[1]}")
-                axis_option(numbered[1], hidden=True)(self)
+        if "--load1" in known:
+            given = {word.partition("=")[0] for word in args if _NUMBERED.match(word)}
+            for flag in sorted(given - known):
+                axis_option(flag.removeprefix("--"), hidden=True)(self)
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -77,14 +76,15 @@ def _use_cache(whole_kernels: bool) -> None:
         warn(f"compiled code will not be kept: {error}")
 
 
-def computing_command(function: Callable[..., None]) -> click.Command:
-    """Make a command that computes, with the options that all of those have."""
-    command = click.command(cls=Command)(function)
+_computing_options = stacked(
+    json_option,
+    click.option("--no-cache", is_flag=True, help="Do not use or keep compiled code on disk."),
     click.option(
         "--device", metavar="NAME", help="Run on cpu, gpu, gpu:1, ...  [default: what JAX finds]"
-    )(command)
-    click.option("--no-cache", is_flag=True, help="Do not use or keep compiled code on disk.")(
-        command
-    )
-    click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")(command)
-    return command
+    ),
+)
+
+
+def computing_command(function: Callable[..., None]) -> click.Command:
+    """Make a command that computes, with the options that all of those have."""
+    return _computing_options(click.command(cls=Command)(function))

@@ -10,8 +10,8 @@ from ..files.measurements import load_measurements
 from ..files.rigs import load_rig, save_rig
 from ..lab.fit import fit as fit_rig
 from .command import computing_command
+from .options import dialect_options, rig_options, rtol_option
 from .outputs import Outputs, plotting, save_picture
-from .systems import dialect_options, rig_options
 
 
 @computing_command
@@ -20,10 +20,7 @@ from .systems import dialect_options, rig_options
     "--rig",
     required=True,
     metavar="FILE",
-    help=(
-        "The engine, with the starting values. Each key can be overridden by an option, such as "
-        "--friction."
-    ),
+    help="The engine, with the starting values. An option such as --friction overrides its key.",
 )
 @click.option(
     "--parameters",
@@ -39,6 +36,7 @@ from .systems import dialect_options, rig_options
 )
 @click.option("--load-column", metavar="HEADER", help="The column of load torques.")
 @dialect_options
+@rtol_option
 @rig_options("NUMBER", "friction", "conductance")
 @click.option("-o", "--output", metavar="FILE", help="The fitted rig.  [default: RIG-fitted.toml]")
 @click.option(
@@ -52,6 +50,7 @@ def fit(
     rig: str,
     parameters: str | None,
     weighted: bool,
+    rtol: float,
     output: str | None,
     picture: str | None,
     as_json: bool,
@@ -77,13 +76,10 @@ def fit(
         output, picture or str(Path(output).with_suffix(".png")), [file, rig], (".toml",)
     )
     names = parameters and [name.strip().replace("-", "_") for name in parameters.split(",")]
-    found = fit_rig(engine, measurements, names, weighted=weighted)
+    found = fit_rig(engine, measurements, names, weighted=weighted, rtol=rtol)
 
-    save_rig(
-        found.rig,
-        output,
-        "\n".join([repr(found), *(f"Caution: {note}" for note in found.warnings)]),
-    )
+    report = [repr(found), *(f"Caution: {note}" for note in found.warnings)]
+    save_rig(found.rig, output, comment="\n".join(report))
     save_picture(plotting().result(found), outputs.paths[1])
     facts = {
         name: getattr(found, name)

@@ -1,22 +1,22 @@
-"""`jaxstirling optimize` and `jaxstirling gradcheck`."""
+"""`jaxstirling optimize`."""
 
-import dataclasses
 from typing import Any
 
 import click
 import numpy as np
 
 from .. import theory
-from ..analysis.gradcheck import gradient_check
 from ..analysis.optimize import Optimum, optimize_loads
 from ..ensemble import dataset
 from ..ensemble.family import Family, family_of
 from ..ensemble.grid import Grid
 from ..model.checks import InputError
-from ..solve.verdict import Regime
+from ..solve.regime import Regime
 from .command import computing_command
-from .outputs import Outputs, output_options, plot_option, quantity
-from .systems import accuracy_options, describe, start_option, system_options
+from .options import accuracy_options, output_options, start_option, system_options
+from .outputs import Outputs
+from .summary import quantity
+from .systems import describe
 
 _ENDINGS = {
     "optimum": "at the optimum",
@@ -34,7 +34,7 @@ _ENDINGS = {
 @click.option(
     "--objective",
     type=click.Choice(theory.OBJECTIVES),
-    help="[default: efficiency; power in the lag model]",
+    help="What to maximise.  [default: efficiency; power in the lag model]",
 )
 @click.option(
     "--bounds",
@@ -42,12 +42,14 @@ _ENDINGS = {
     help="Limits on every load; either may be left out.  [default: 0:]",
 )
 @click.option(
-    "--fix",
+    "--fixed",
     multiple=True,
     metavar="NAME",
     help="Keep this load, such as load1, as given. May be repeated.",
 )
-@click.option("--difference", type=float, help="Keep load2 - load1 at this value.")
+@click.option(
+    "--difference", type=float, metavar="NUMBER", help="Keep load2 - load1 at this value."
+)
 @click.option(
     "--starts",
     type=click.IntRange(1, 100_000),
@@ -56,7 +58,11 @@ _ENDINGS = {
     help="Also start from N - 1 scattered loads.",
 )
 @click.option(
-    "--max-iterations", default=200, show_default=True, help="For each of the search's two stages."
+    "--max-iterations",
+    default=200,
+    metavar="N",
+    show_default=True,
+    help="For each of the search's two stages.",
 )
 @start_option
 @accuracy_options
@@ -64,7 +70,7 @@ _ENDINGS = {
 def optimize(
     objective: str | None,
     bounds: str | None,
-    fix: tuple[str, ...],
+    fixed: tuple[str, ...],
     difference: float | None,
     starts: int,
     max_iterations: int,
@@ -89,11 +95,9 @@ def optimize(
     system, outputs = described.single(), Outputs(output, picture, described.files)
     family, lag_note = family_of(system), []
     if objective is None and family.model == "lag":
-        objective, lag_note = (
-            "power",
-            ["The lag model has no efficiency, so the power is optimised."],
-        )
-    guesses = _scattered(family, starts, fix)
+        objective = "power"
+        lag_note.append("The lag model has no efficiency, so the power is optimised.")
+    guesses = _scattered(family, starts, fixed)
     if np.ndim(couplings):
         guesses, couplings = np.tile(guesses, (len(couplings), 1)), np.repeat(couplings, starts)
     found = optimize_loads(
@@ -103,7 +107,7 @@ def optimize(
         rtol,
         max_steps=max_steps,
         bounds=_bounds(bounds),
-        fixed=fix,
+        fixed=fixed,
         difference=difference,
         loads=guesses,
         coupling=couplings,
@@ -121,27 +125,28 @@ def optimize(
     outputs.report(as_json, facts, lag_note + _lines(found, family, best, runs))
 
 
-def _bounds(text: str | None) -> Any:
+def _bounds(text: str | None) -> tuple[float | None, float | None] | None:
+    if text is None:
+        return None
     try:
-        lower, upper = (
-            float(end) if end else None for end in (text or ":").replace(",", ":").split(":")
-        )
+        lower, upper = (float(end) if end else None for end in text.replace(",", ":").split(":"))
     except ValueError:
         raise InputError(f"--bounds must be LOW:HIGH, such as 0:5e-5, got {text!r}") from None
-    return None if text is None else (lower, upper)
+    return lower, upper
 
 
 def _scattered(family: Family, starts: int, fixed: tuple[str, ...]) -> np.ndarray:
     """The given loads, then others up to 60% of each engine's stall load."""
     system, units = family.system()
-    drive = np.asarray(system.engine.free_speed(0.0) * system.engine.damping(0.0)) * units.torque
-    own = family.defaults["load"]
-    others = drive * np.random.default_rng(0).uniform(0, 0.6, (starts - 1, family.engines))
-    kept = np.isin(np.arange(family.engines), [family.split(name)[1] for name in fixed])  # type: ignore[arg-type]
+    stall, own = np.asarray(system.engine.stall_torque()) * units.torque, family.defaults["load"]
+    others = stall * np.random.default_rng(0).uniform(0, 0.6, (starts - 1, family.engines))
+    held = [family.split(name)[1] for name in fixed]
+    kept = [engine in held for engine in range(family.engines)]
     return np.vstack([own, np.where(kept, own, others)])
 
 
 def _history(found: Optimum, family: Family, rtol: float) -> Any:
+    """The search as a dataset."""
     dimension = "power" if found.objective == "power" else ""
     steps = {found.objective: (found.history["value"], found.objective, dimension)}
     loads = {"load": (found.history["loads"], "load", "torque")}
@@ -156,7 +161,7 @@ def _history(found: Optimum, family: Family, rtol: float) -> Any:
         name: (name, np.arange(size))
         for name, size in zip(("iteration", "run"), found.history.shape, strict=True)
     }
-    coords |= dataset.coordinates(Grid(family, {}, "drifting"), without=("coupling", "load"))
+    coords |= Grid(family).coordinates(without=("coupling", "load"))
     return dataset.assemble(
         "optimization", variables, coords, family, {"start": found.start, "rtol": rtol}
     )
@@ -179,38 +184,11 @@ def _lines(
         if np.isfinite(value):
             lines.append(f"  {source:<12}{quantity(total, torque):>18}{quantity(value, unit):>18}")
     if len(runs) > 1:
-        lines.append(
-            f"All runs:\n  {'coupling':>12}{'total load':>18}{found.objective:>18}  branch    "
-            "stopped at"
-        )
+        numbers = f"{'coupling':>12}{'total load':>18}{found.objective:>18}"
+        lines += ["All runs:", f"  {numbers}  {'branch':<10}stopped at"]
         lines += [
             f"  {run['coupling']:>12.4g}{run['total_load']:>18.6g}{run['value']:>18.6g}  "
             f"{run['regime']:<10}{run['stopped']}"
             for run in runs
         ]
     return lines
-
-
-@computing_command
-@system_options("NUMBER")
-@start_option
-@plot_option
-def gradcheck(start: str | None, picture: str | None, as_json: bool, **options: Any) -> None:
-    """Check the optimum formula, and the simulation's gradient.
-
-    \b
-    a. The quasilinear efficiency is stationary at the formula's load.
-    b. jax.grad agrees with finite differences, at the given loads and coupling.
-    c. How far the simulation's best load lies from the formula's.
-
-    Exits with status 1 if a or b fails.
-    """
-    described = describe(options)
-    outputs = Outputs(None, picture, described.files)
-    check = gradient_check(described.single(), start or "drifting")
-    outputs.write(check)
-    facts = {"passed": check.passed} | dataclasses.asdict(check)
-    del facts["curves"]
-    outputs.report(as_json, facts, [repr(check)])
-    if not check.passed:
-        raise click.exceptions.Exit(1)

@@ -1,6 +1,7 @@
 """`jaxstirling paper`."""
 
 import textwrap
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
@@ -9,7 +10,9 @@ from .._atomic import replacing
 from ..files.output import writable
 from ..model.checks import InputError
 from .command import computing_command
-from .outputs import plotting, quiet_option, report, save_picture
+from .options import quiet_option
+from .outputs import plotting, save_picture
+from .summary import report
 
 
 @computing_command
@@ -46,17 +49,15 @@ def paper(output: str, quiet: bool, as_json: bool) -> None:
         for suffix in ("png", "pdf"):
             save_picture(figure, folder / f"{name}.{suffix}", dpi=300)
 
-    claims, lines = found.claims.to_dict("records"), []
-    for claim in claims:
-        lines.append(claim["claim"])
-        lines += [
-            textwrap.fill(
-                claim[name], 100, initial_indent=f"  {name:<10}", subsequent_indent=" " * 12
-            )
-            for name in ("paper", "computed", "verdict")
-        ]
-    report(
-        as_json,
-        {"claims": claims, "folder": output},
-        [*lines, f"Wrote the figures, their data and this table to {folder}"],
-    )
+    claims = found.claims.to_dict("records")
+    lines = [line for claim in claims for line in _lines(claim)]
+    lines.append(f"Wrote the figures, their data and this table to {folder}")
+    report(as_json, {"claims": claims, "folder": output}, lines)
+
+
+def _lines(claim: dict[str, str]) -> Iterator[str]:
+    yield claim["claim"]
+    for name in ("paper", "computed", "verdict"):
+        yield textwrap.fill(
+            claim[name], 100, initial_indent=f"  {name:<10}", subsequent_indent=" " * 12
+        )

@@ -6,6 +6,7 @@ import click
 
 from ..files.results import load
 from .command import Command
+from .options import json_option
 from .outputs import Outputs
 
 
@@ -24,7 +25,7 @@ from .outputs import Outputs
     metavar="NAME",
     help="What to show, such as power or omega2.  [default: efficiency]",
 )
-@click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
+@json_option
 def plot(file: str, picture: str | None, variable: str | None, as_json: bool) -> None:
     """Draw a saved result.
 

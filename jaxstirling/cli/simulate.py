@@ -11,15 +11,20 @@ from ..ensemble.grid import require_room
 from ..model.checks import real_number, require
 from ..solve.simulate import simulate as run_simulation
 from .command import computing_command, warn
-from .outputs import Outputs, output_options, quantity, unit_of
-from .systems import describe, start_option, system_options
+from .options import output_options, start_option, system_options
+from .outputs import Outputs
+from .summary import quantity, unit_of
+from .systems import describe
 
 
 @computing_command
 @system_options("NUMBER")
 @start_option
 @click.option(
-    "--duration", type=float, help="How long to run.  [default: 2000 time units, about 25 turns]"
+    "--duration",
+    type=float,
+    metavar="TIME",
+    help="How long to run; in s with a rig.  [default: 2000 time units, about 25 turns]",
 )
 @click.option(
     "--samples",
@@ -29,12 +34,14 @@ from .systems import describe, start_option, system_options
     help="Equally spaced times to keep.  [default: 2001]",
 )
 @click.option("--rtol", default=1e-11, show_default=True, help="Error allowed in one step.")
+@click.option("--max-steps", default=1e7, metavar="N", help="Budget of time steps.  [default: 1e7]")
 @output_options
 def simulate(
     start: str | None,
     duration: float | None,
     samples: int,
     rtol: float,
+    max_steps: int,
     output: str | None,
     picture: str | None,
     as_json: bool,
@@ -52,28 +59,27 @@ def simulate(
     length = 2000.0 if duration is None else real_number("duration", duration) * units.speed
     require("duration", length / units.speed, lambda x: x > 0, "positive")
     require_room(samples, 10 * family.engines)
-    motion = run_simulation(system, np.linspace(0, length, samples), start, rtol)
+    motion = run_simulation(
+        system, np.linspace(0, length, samples), start, rtol, max_steps=max_steps
+    )
     result = of_trajectory(motion, family, start=start, rtol=rtol, solver="Dopri8")
     outputs.write(result)
 
-    last = (
-        result.dropna("time", subset=["omega"]).isel(time=-1)
-        if np.isfinite(result["omega"]).any()
-        else result.isel(time=0)
-    )
     if not motion.success:
         warn(
             "the motion left the model's range or used up its steps, and later samples are NaN; "
-            "check the loads"
+            "check the loads, or raise --max-steps"
         )
+    reached = np.isfinite(result["omega"].values).all(1).sum()
+    last = result.isel(time=max(reached - 1, 0))
+    time, omega = last["time"], last["omega"]
     facts = {
-        "success": bool(motion.success),
+        "success": motion.success,
         "samples": samples,
-        "time": last["time"].item(),
-        "omega": last["omega"].values,
+        "time": time.values,
+        "omega": omega.values,
     }
     line = (
-        f"At time {quantity(last['time'], unit_of(last['time']))} the speeds are "
-        f"{quantity(last['omega'], unit_of(last['omega']))}"
+        f"At time {quantity(time, unit_of(time))} the speeds are {quantity(omega, unit_of(omega))}"
     )
     outputs.report(as_json, facts, [line])

@@ -10,16 +10,21 @@ import numpy as np
 from ..ensemble import cluster
 from ..ensemble.family import family_of
 from ..ensemble.sweep import sweep as run_sweep
-from ..files.cases import engines_named, open_cases, read_cases
+from ..files.cases import open_cases, read_cases
 from ..files.table import Dialect
 from ..lab.rig import UNITS
 from ..model.checks import InputError, one_of
 from ..model.engine import Engine
 from .command import computing_command
-from .outputs import Outputs, census, output_options, quantity, quiet_option, unit_of
-from .systems import Described, accuracy_options, describe, start_option, system_options
+from .options import accuracy_options, output_options, quiet_option, start_option, system_options
+from .outputs import Outputs
+from .summary import census, quantity, unit_of
+from .systems import Described, describe, highest_load
 
 _SOLVERS = ("Tsit5", "Dopri5", "Dopri8", "Kvaerno5")
+# Options that `js.sweep` takes as they are.
+_HOW = ("rtol", "max_steps", "gradients", "precision")
+_WHERE = ("checkpoint", "threads", "chunk_size", "device")
 
 
 @computing_command
@@ -39,7 +44,7 @@ _SOLVERS = ("Tsit5", "Dopri5", "Dopri8", "Kvaerno5")
     "--precision",
     type=click.Choice(["double", "single"]),
     default="double",
-    help="single needs --rtol 1e-3 or looser.",
+    help="single needs --rtol 1e-3 or looser.  [default: double]",
 )
 @output_options
 @click.option(
@@ -78,105 +83,83 @@ def sweep(
       jaxstirling sweep --coupling 0:6e-5:32 --load2 0:4e-5:32 -o map.nc --plot map.png
       jaxstirling sweep --cases cases.csv -o results.csv
     """
-    passed = (
-        "rtol",
-        "max_steps",
-        "gradients",
-        "precision",
-        "checkpoint",
-        "threads",
-        "chunk_size",
-        "device",
-    )
-    settings = {name: options.pop(name) for name in passed}
-    if solver is not None:
-        import diffrax
-
-        settings["solver"] = getattr(diffrax, one_of("solver", solver.capitalize(), _SOLVERS))()
-    described, labels = (
-        (describe(options), {}) if cases is None else _from_cases(cases, options, start)
-    )
-    outputs = Outputs(output, picture, described.files)
-    axes = described.axes
+    settings = {name: options.pop(name) for name in (*_HOW, *_WHERE)}
+    settings |= {"solver": _solver(solver), "start": start or "drifting", "grid": cases is None}
+    labels: dict[str, Any] = {}
+    if cases is None:
+        described = describe(options)
+    else:
+        described, labels = _from_cases(cases, options, start)
+    outputs, axes = Outputs(output, picture, described.files), described.axes
     outputs.require_axes(axes if cases is None else {"case": next(iter(axes.values()))}, 1, 3)
 
     began = time.perf_counter()
-    with (
-        cluster.connect(scheduler) if scheduler is not None else contextlib.nullcontext() as client
-    ):
-        values: Any = {"start": start or "drifting"} | described.values
-        result = run_sweep(
-            described.system,
-            grid=cases is None,
-            client=client,
-            progress=not quiet,
-            **settings,
-            **values,
-        )
+    with contextlib.ExitStack() as stack:
+        if scheduler is not None:
+            settings["client"] = stack.enter_context(cluster.connect(scheduler))
+        result = run_sweep(described.system, progress=not quiet, **settings | described.values)
     seconds = time.perf_counter() - began
-    result = result.assign_coords(
-        {name: ("case", np.array(texts, object)) for name, texts in labels.items()}
-    )
+    result = result.assign_coords(labels)
     outputs.write(result)
+    outputs.report(as_json, *_summary(result, list(axes), seconds))
 
-    facts, lines = census(result)
-    shape = " x ".join(f"{size} {dim}" for dim, size in result["regime"].sizes.items())
-    heading = f"{facts['members']:,} member{'s' * (facts['members'] > 1)}" + (
-        f" ({shape})" if shape and not cases else ""
-    )
-    lines.insert(0, f"{heading} in {seconds:.1f} s on {result.attrs['device']}, compiling included")
-    if resumed := result.attrs["members_resumed"]:
-        lines.append(f"  {resumed:,} members came from the checkpoint.")
-    best, best_lines = _best(result, list(axes))
-    facts |= {
-        "seconds": seconds,
-        "device": result.attrs["device"],
-        "resumed": resumed,
-        "best": best,
-    }
-    outputs.report(as_json, facts, lines + best_lines)
+
+def _solver(name: str | None) -> Any:
+    if name is None:
+        return None
+    import diffrax
+
+    return getattr(diffrax, one_of("solver", name.capitalize(), _SOLVERS))()
 
 
 def _from_cases(
     path: str, options: dict[str, Any], start: str | None
-) -> tuple[Described, dict[str, list[str]]]:
-    names = (
-        [name for name in UNITS if name != "loads"]
-        if options["rig"]
-        else ["coupling", *Engine().parameters()]
-    )
+) -> tuple[Described, dict[str, Any]]:
+    """The engines with a table's columns as their axes, and its other columns as coordinates."""
+    if options["rig"]:
+        names = [name for name in UNITS if name != "loads"]
+    else:
+        names = ["coupling", *Engine().parameters()]
     table = open_cases(path, ["load", *names], Dialect(options["encoding"], options["decimal"]))
-    described = describe(options, usual_engines=max(engines_named(table), 2))
-    cases = read_cases(table, family_of(described.system))
-    for name in described.axes:
-        raise InputError(
-            f"with --cases, --{name.replace('_', '-')} takes one number and not an axis"
-        )
-    for name in [*described.values, *["start"] * bool(start)]:
-        if name in cases.values:
+    described = describe(options, usual_engines=max(highest_load(table.columns), 2))
+    system = described.single("with --cases")
+    cases = read_cases(table, family_of(system))
+    for name in cases.values:
+        if name in described.values or (name == "start" and start):
             raise InputError(
                 f"{name} is given both as an option and as a column of {path}; drop one"
             )
-    return Described(
-        described.system, cases.values | described.values, [*described.files, path]
-    ), cases.labels
+    labels = {name: ("case", np.array(texts, object)) for name, texts in cases.labels.items()}
+    return Described(system, cases.values | described.values, [*described.files, path]), labels
 
 
-def _best(result: Any, axes: list[str]) -> tuple[dict[str, Any] | None, list[str]]:
-    """The converged member with the highest efficiency or, failing that, power."""
+def _summary(result: Any, axes: list[str], seconds: float) -> tuple[dict[str, Any], list[str]]:
+    facts, counts = census(result)
+    device, resumed = result.attrs["device"], result.attrs["members_resumed"]
+    heading = "1 member" if facts["members"] == 1 else f"{facts['members']:,} members"
+    if axes and "case" not in result.dims:
+        heading += f" ({' x '.join(f'{result.sizes[axis]} {axis}' for axis in axes)})"
+    lines = [f"{heading} in {seconds:.1f} s on {device}, compiling included", *counts]
+    if resumed:
+        lines.append(f"  {resumed:,} members came from the checkpoint.")
+
+    best = None
+    if found := _best(result):
+        name, member = found
+        where = [axis for axis in axes if axis != "start"]
+        best = {key: member[key].item() for key in (name, *where)}
+        place = [f"{axis} {quantity(member[axis], unit_of(member[axis]), 4)}" for axis in where]
+        line = f"  Highest {name}: {quantity(member[name], unit_of(member[name]))}"
+        lines.append(f"{line}, at {', '.join(place)}" if place else line)
+    return facts | {"seconds": seconds, "device": device, "resumed": resumed, "best": best}, lines
+
+
+def _best(result: Any) -> tuple[str, Any] | None:
+    """The converged member with the highest efficiency or, failing that, power; and which."""
+    usable = result["converged"].values & (result["power"].values > 0)
     for name in ("efficiency", "power"):
-        values = np.where(
-            result["converged"].values & (result["power"].values > 0), result[name].values, np.nan
-        )
+        values = np.where(usable, result[name].values, np.nan)
         if not np.isnan(values).all():
             place = np.unravel_index(np.nanargmax(values), values.shape)
-            member = result.isel(dict(zip(result[name].dims, place, strict=True)))
-            where = [axis for axis in axes if axis != "start"]
-            at = ", ".join(
-                f"{axis} {quantity(member[axis], unit_of(member[axis]), 4)}" for axis in where
-            )
-            line = f"  Highest {name}: {quantity(member[name], unit_of(member[name]))}" + (
-                f", at {at}" if at else ""
-            )
-            return {key: member[key].item() for key in (name, *where)}, [line]
-    return None, []
+            return name, result.isel(dict(zip(result[name].dims, place, strict=True)))
+    return None

@@ -12,10 +12,12 @@ import numpy as np
 
 from .._atomic import SUFFIX, replacing
 from ..model.checks import InputError
-from .kernel import Columns
+from .columns import Columns
 
 FORMAT_VERSION = 1
 _MANIFEST, _LOCK = "checkpoint.json", "lock"
+# What NumPy and zipfile raise, depending on where a file is damaged.
+_TORN = (OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, zipfile.BadZipFile)
 
 
 class Checkpoint:
@@ -113,13 +115,5 @@ class Checkpoint:
                 if stored.zip.testzip() or stored["_identity"] != f"{self._digest} {number}":
                     return None
                 return {str(name): stored[name] for name in stored["_names"]}
-        except (
-            OSError,
-            ValueError,
-            KeyError,
-            EOFError,
-            TypeError,
-            RuntimeError,
-            zipfile.BadZipFile,
-        ):
+        except _TORN:
             return None

@@ -11,9 +11,10 @@ import numpy as np
 
 from ..model.dynamics import Batch
 from ..model.starts import Start
-from ..solve.search import with_fallback
+from ..solve.request import Request, with_fallback
 from . import compiled, devices
-from .kernel import Columns, Settings, padded
+from .columns import Columns, place
+from .settings import Settings
 
 _FEWEST = 64  # engines worth a thread of their own
 # Chunk sizes that ran out of memory, by device and kind of work.
@@ -41,6 +42,27 @@ def part(batch: Batch, start: Start, index: Any) -> tuple[Batch, Start]:
     return batch.map(pick), jax.tree.map(pick, start)
 
 
+def padded(batch: Batch, start: Start, settings: Settings, capacity: int) -> tuple[Batch, Request]:
+    """A chunk's inputs at a fixed size, so that every chunk runs the same compiled code."""
+    size = batch.members
+
+    def cast(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return leaf.astype(settings.dtype) if leaf.dtype.kind == "f" else leaf
+
+    def pad(leaf: Any) -> np.ndarray:
+        leaf = cast(leaf)
+        full = np.empty((*leaf.shape[:-1], capacity), leaf.dtype)
+        full[..., :size], full[..., size:] = leaf, leaf[..., -1:]
+        return full
+
+    start, rtol, max_steps = jax.tree.map(
+        pad, (start, np.full(1, settings.rtol), np.full(1, settings.max_steps))
+    )
+    batch = batch.map(pad)._replace(network=jax.tree.map(cast, batch.network))
+    return batch, Request(start, rtol, max_steps, np.arange(capacity) < size)
+
+
 def run_chunk(
     batch: Batch, start: Start, settings: Settings, device: Any, capacity: int
 ) -> Columns:
@@ -49,11 +71,9 @@ def run_chunk(
     while capacity >= _too_large.get(work, np.inf):
         capacity = -(-capacity // 2)
     if batch.members > capacity:
+        slices = [slice(first, first + capacity) for first in range(0, batch.members, capacity)]
         pieces = [
-            run_chunk(
-                *part(batch, start, slice(first, first + capacity)), settings, device, capacity
-            )
-            for first in range(0, batch.members, capacity)
+            run_chunk(*part(batch, start, each), settings, device, capacity) for each in slices
         ]
         return {name: np.concatenate([piece[name] for piece in pieces], -1) for name in pieces[0]}
 
@@ -105,9 +125,8 @@ def run_locally(
     running: set[Future[tuple[int, Columns]]] = set()
     try:
         while True:
-            running |= {
-                pool.submit(work, n) for n in itertools.islice(waiting, 2 * threads - len(running))
-            }
+            for number in itertools.islice(waiting, 2 * threads - len(running)):
+                running.add(pool.submit(work, number))
             if not running:
                 return
             meanwhile()
@@ -134,12 +153,3 @@ def evaluate(batch: Batch, start: Start, settings: Settings) -> Columns:
     ):
         place(results, columns, number, chunks, batch.members)
     return results
-
-
-def place(results: Columns, columns: Columns, number: int, chunks: int, members: int) -> None:
-    """Copy a chunk's results to their places among all members."""
-    for name, column in columns.items():
-        if name not in results:
-            dtype = np.float64 if column.dtype.kind == "f" else column.dtype
-            results[name] = np.empty((*column.shape[:-1], members), dtype)
-        results[name][..., number::chunks] = column

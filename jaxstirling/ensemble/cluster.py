@@ -13,7 +13,8 @@ from ..model.dynamics import Batch
 from ..model.starts import Start
 from . import devices
 from .chunks import run_chunk
-from .kernel import Columns, Settings
+from .columns import Columns
+from .settings import Settings
 
 _PATIENCE = 10  # seconds for a scheduler to answer
 

@@ -8,17 +8,20 @@ import pickle
 import platform
 import threading
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import diffrax
 import jax
-import jaxlib
 from jax.experimental import serialize_executable
 
 from .._atomic import replacing
+from .._version import version_of
 from ..solve.xla import COMPILER_OPTIONS
-from .kernel import kernel
+from .columns import Settled
+
+if TYPE_CHECKING:
+    import diffrax
 
 _executables: dict[Any, Any] = {}
 _compiling = threading.Lock()
@@ -49,42 +52,40 @@ def keep_on_disk(folder: Path, whole_kernels: bool) -> None:
 def run_kernel(
     arguments: Any,
     device: Any,
-    solver: diffrax.AbstractSolver | None,
+    solver: "diffrax.AbstractSolver | None",
     gradients: tuple[str, ...],
     width: int,
-) -> Any:
+) -> Settled:
     """Run the kernel on `(batch, request)`, and bring the result back to the host."""
     leaves, structure = jax.tree.flatten(arguments)
-    key = (
-        structure,
-        tuple((leaf.shape, leaf.dtype.name) for leaf in leaves),
-        device,
-        solver,
-        gradients,
-        width,
-    )
+    shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+    key = structure, shapes, device, solver, gradients, width
     leaves = jax.device_put(leaves, device)
 
     def compile_it() -> Any:
-        def of_leaves(leaves: list[Any]) -> Any:
-            return kernel(solver, gradients, width)(*jax.tree.unflatten(structure, leaves))
+        # Importing the solvers takes as long as loading a stored kernel, which does not need them.
+        from .kernel import settle
 
-        return jax.jit(of_leaves).lower(leaves).compile(COMPILER_OPTIONS)
+        def kernel(leaves: list[Any]) -> Settled:
+            batch, request = jax.tree.unflatten(structure, leaves)
+            return settle(batch, request, solver=solver, gradients=gradients, width=width)
+
+        return jax.jit(kernel).lower(leaves).compile(COMPILER_OPTIONS)
 
     if key not in _executables:
         with _compiling:
             if key not in _executables:
-                stored = _folder is not None and solver is None
-                _executables[key] = (
-                    _through_disk(key, device, compile_it) if stored else compile_it()
-                )
+                # An implicit solver calls LAPACK, which is only set up by compiling.
+                folder = None if hasattr(solver, "root_finder") else _folder
+                _executables[key] = _through_disk(folder, key, device, compile_it)
     return jax.device_get(_executables[key](leaves))
 
 
-def _through_disk(key: Any, device: Any, compile_it: Any) -> Any:
-    assert _folder is not None
+def _through_disk(folder: Path | None, key: Any, device: Any, compile_it: Callable[[], Any]) -> Any:
+    if folder is None:
+        return compile_it()
     name = f"{key!r} {device.device_kind} {_machine()} {_source()} {os.environ.get('XLA_FLAGS')}"
-    path = _folder / f"{hashlib.sha256(name.encode()).hexdigest()}.kernel"
+    path = folder / f"{hashlib.sha256(name.encode()).hexdigest()}.kernel"
     # A cache may only ever cost time: whatever is wrong with an entry, compile afresh.
     with contextlib.suppress(Exception):
         code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
@@ -93,9 +94,8 @@ def _through_disk(key: Any, device: Any, compile_it: Any) -> Any:
         )
     executable = compile_it()
     with contextlib.suppress(Exception), replacing(path) as scratch:
-        scratch.write_bytes(
-            zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1)
-        )
+        stored = pickle.dumps(serialize_executable.serialize(executable))
+        scratch.write_bytes(zlib.compress(stored, 1))
     return executable
 
 
@@ -105,7 +105,7 @@ def _machine() -> str:
     features = platform.node()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         features = next(line for line in lines if line.startswith(("flags", "Features")))
-    versions = platform.python_version(), jax.__version__, jaxlib.__version__, diffrax.__version__
+    versions = platform.python_version(), *map(version_of, ("jax", "jaxlib", "diffrax"))
     return hashlib.sha256(repr((platform.machine(), features, versions)).encode()).hexdigest()
 
 

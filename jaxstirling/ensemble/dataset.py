@@ -1,27 +1,21 @@
-"""Results as labelled datasets that record their settings."""
+"""Results as labelled datasets."""
 
 import functools
-import hashlib
-import json
 from typing import TYPE_CHECKING, Any
 
-import diffrax
-import jax
 import numpy as np
 
-from .._version import __version__
-from ..model.starts import Start
 from ..model.system import System
-from ..solve.simulate import Trajectory
-from ..solve.verdict import Regime
+from ..solve.regime import Regime
+from . import provenance
+from .columns import Columns
 from .family import Family, Units, family_of
 from .grid import Grid
-from .kernel import Columns, Settings
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
+    from ..solve.simulate import Trajectory
 
 # Each result's description and physical dimension, in the order of the CSV columns.
 RESULTS = {
@@ -62,12 +56,11 @@ _SI = {
     "temperature": "K",
     "entropy rate": "W/K",
 }
-_FEW_LOADS = 8  # up to here each fixed load is a coordinate of its own
 
 
 @functools.cache
 def warm_up() -> None:
-    """Have xarray import all that it needs, which takes up to a second."""
+    """Have xarray import all that it needs, while the kernels are busy."""
     import xarray as xr
 
     xr.Dataset({"x": ("axis", np.zeros(1))}, {"axis": np.zeros(1)})
@@ -117,34 +110,6 @@ def described_variables(
     }
 
 
-def coordinates(grid: Grid, without: tuple[str, ...] = ()) -> dict[str, Any]:
-    """Every parameter as a coordinate: the axes, then the values that stay fixed."""
-    family = grid.family
-    found: dict[str, Any] = {
-        name: ("case" if grid.zipped else name, axis) for name, axis in grid.axes.items()
-    }
-    named = [family.split(name) for name in (*grid.axes, *grid.fixed, *without) if name != "start"]
-    for name, value in family.defaults.items():
-        if name in grid.fixed:
-            found[name] = ((), grid.fixed[name])
-        elif value is None or (name, None) in named:
-            continue
-        elif np.ndim(value) == 0:
-            found[name] = ((), value)
-        elif name in dict(named) or (name == "load" and len(value) <= _FEW_LOADS):
-            for engine, own in enumerate(value):
-                numbered = f"{name}{engine + 1}"
-                if numbered not in (*grid.axes, *without):
-                    found[numbered] = ((), grid.fixed.get(numbered, own))
-        else:
-            found[name] = ("engine", value)
-    found |= {name: ((), value) for name, value in grid.fixed.items() if name not in found}
-    for name, (dims, value) in found.items():
-        unit = {} if name == "start" else {"units": family.unit_of(family.split(name)[0])}
-        found[name] = (dims, value, unit)
-    return found
-
-
 def assemble(
     kind: str,
     found: dict[str, Any],
@@ -155,36 +120,14 @@ def assemble(
     """A dataset of some kind, with the settings and the versions as its attributes."""
     import xarray as xr
 
-    fixed = {name: float(parts[1]) for name, parts in coords.items() if parts[0] == ()}
-    attributes = {
-        "kind": kind,
-        "format_version": FORMAT_VERSION,
-        "model": family.model,
-        "unit_system": "SI" if family.si else "dimensionless",
-        "engines": family.engines,
-        "network": _network_text(family),
-        **{
-            name: "default"
-            for name, value in family.defaults.items()
-            if value is None and name not in coords
-        },
-        **fixed,
-        **settings,
-        "jaxstirling_version": __version__,
-        "jax_version": jax.__version__,
-        "diffrax_version": diffrax.__version__,
-        "numpy_version": np.__version__,
-    }
-    if family.model == "lag":
-        attributes["comment"] = "The lag model defines no heat flux, so it has no efficiency."
-    dataset = xr.Dataset(found, coords, attributes)
+    dataset = xr.Dataset(found, coords, provenance.attributes(kind, coords, family, settings))
     if "engine" in dataset.dims:
         dataset = dataset.assign_coords(engine=np.arange(1, family.engines + 1))
     return dataset
 
 
 def of_trajectory(
-    motion: Trajectory, family: Family | None = None, **settings: Any
+    motion: "Trajectory", family: Family | None = None, **settings: Any
 ) -> "xr.Dataset":
     """A trajectory of a family's base system, in the family's units."""
     known = family is not None
@@ -195,62 +138,6 @@ def of_trajectory(
         for name, (description, dimension) in _MOTION.items()
     }
     time = ("time", np.asarray(motion.ts) * units.of("time"), labelled("time", "time", family))
-    coords = {"time": time} | (coordinates(Grid(family, {}, "drifting")) if known else {})
-    return assemble(
-        "trajectory",
-        described_variables(found, ("time", "engine"), family),
-        coords,
-        family,
-        settings,
-    )
-
-
-def described(grid: Grid, settings: Settings) -> dict[str, Any]:
-    """The settings that decide a result, as attributes."""
-    return {
-        "start": "varied" if "start" in grid.axes else start_text(grid.start),
-        "rtol": settings.rtol,
-        "max_steps": settings.max_steps or "automatic",
-        "solver": "tuned" if settings.solver is None else type(settings.solver).__name__,
-        "precision": settings.precision,
-    }
-
-
-def fingerprint(grid: Grid, settings: Settings) -> dict[str, Any]:
-    """Everything that decides a sweep's numbers, in a form that is short and exact."""
-
-    def brief(value: Any) -> Any:
-        value = np.asarray(value)
-        if value.size <= 4:
-            return value.tolist()
-        digest = hashlib.sha256(json.dumps(value.tolist()).encode()).hexdigest()[:16]
-        return f"{value.size} values from {value[0]} to {value[-1]} (digest {digest})"
-
-    family = grid.family
-    return {
-        "model": family.model,
-        "unit_system": "SI" if family.si else "dimensionless",
-        "network": hashlib.sha256(_network_text(family).encode()).hexdigest()[:16],
-        "dimensions": [list(grid.sizes), list(grid.axes)],
-        "engines": family.engines,
-        "gradients": bool(settings.gradients),
-        **described(grid, settings),
-        **{name: brief(parts[1]) for name, parts in coordinates(grid).items()},
-    }
-
-
-def start_text(start: Start) -> str:
-    if start.named[0]:
-        return "locked" if start.locked[0] else "drifting"
-    return json.dumps({name: part[:, 0].tolist() for name, part in start.state._asdict().items()})
-
-
-def _network_text(family: Family) -> str:
-    """ "all-to-all", or a JSON list of [engine, engine, weight], with engines counted from 1."""
-    if family.network is None:
-        return "all-to-all"
-    ends = np.stack([family.network.first, family.network.second], 1) + 1
-    weights = np.asarray(family.network.weight).tolist()
-    return json.dumps(
-        [[*pair, weight] for pair, weight in zip(ends.tolist(), weights, strict=True)]
-    )
+    coords = {"time": time} | (Grid(family).coordinates() if known else {})
+    sampled = described_variables(found, ("time", "engine"), family)
+    return assemble("trajectory", sampled, coords, family, settings)

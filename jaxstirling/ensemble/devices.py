@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from ..model.checks import InputError
-from ..solve.search import cpu_width
-from .kernel import Settings
+from ..solve.request import cpu_width
+from .settings import Settings
 
 _CPU_ENGINES = 4096  # in one chunk
 _MOST_MEMBERS = 2**17  # in one chunk on an accelerator
@@ -24,9 +24,7 @@ def find_devices(device: Any = None) -> list[Any]:
     chosen = list(device) if isinstance(device, (list, tuple)) else [device]
     if chosen and all(isinstance(one, jax.Device) for one in chosen):
         return chosen
-    parts = (
-        re.fullmatch(r"([a-z]+)(?::(\d+))?", device.lower()) if isinstance(device, str) else None
-    )
+    parts = isinstance(device, str) and re.fullmatch(r"([a-z]+)(?::(\d+))?", device.lower())
     if not parts:
         raise InputError(f"device must be a name such as 'cpu', 'gpu' or 'gpu:1', got {device!r}")
     try:

@@ -92,13 +92,14 @@ class Family(abc.ABC):
     def checked(self, name: str, values: Any) -> np.ndarray:
         if is_traced(values):
             raise InputError(f"{name} is being traced; use average() under JAX transformations")
+        base, _ = self.split(name)
         array = real_array(name, values)
-        self.check(self.split(name)[0], array)
+        self.check(base, array)
         return array
 
     def merged(self, varied: Mapping[str, Any], size: int) -> dict[str, Any]:
         """The defaults overlaid with some values, each of shape (1 or engine, 1 or member)."""
-        values = {
+        values: dict[str, Any] = {
             name: None if value is None else np.reshape(value, (-1, 1))
             for name, value in self.defaults.items()
         }
@@ -111,7 +112,7 @@ class Family(abc.ABC):
                 continue
             if values[base] is None:
                 raise InputError(f"{name} needs a value of {base} for the other engines")
-            rows = np.array(np.broadcast_to(values[base], (self.engines, size)))  # type: ignore[arg-type]
+            rows = np.array(np.broadcast_to(values[base], (self.engines, size)))
             rows[engine] = varied[name]
             values[base] = rows
         return values

@@ -13,6 +13,8 @@ from ..model.starts import STARTS, Start, checked_start
 from ..model.system import State
 from .family import Family, Units
 
+_FEW_LOADS = 8  # up to here each fixed load is a coordinate of its own
+
 
 def require_room(members: int, engines: int = 1, gradients: bool = False) -> None:
     """Refuse a result that would fill more than half of the machine's memory."""
@@ -30,13 +32,16 @@ class Grid:
     """The Cartesian product of some axes or, with `zipped`, their values side by side."""
 
     def __init__(
-        self, family: Family, values: Mapping[str, Any], start: Any, zipped: bool = False
+        self,
+        family: Family,
+        values: Mapping[str, Any] | None = None,
+        start: Any = "drifting",
+        zipped: bool = False,
     ) -> None:
         self.family, self.zipped = family, zipped
         self.fixed: dict[str, np.ndarray] = {}
         self.axes: dict[str, np.ndarray] = {}
-        for name, value in values.items():
-            family.split(name)
+        for name, value in (values or {}).items():
             array = family.checked(name, value)
             if array.ndim:
                 self.axes[name] = real_axis(name, array)
@@ -59,6 +64,7 @@ class Grid:
         self.size = math.prod(self.shape)
 
     def everyone(self) -> tuple[Batch, Start, Units]:
+        """All members at once."""
         return self.members(np.arange(self.size))
 
     def values(self, index: np.ndarray) -> dict[str, np.ndarray]:
@@ -73,11 +79,42 @@ class Grid:
         return self.fixed | varied
 
     def members(self, index: np.ndarray) -> tuple[Batch, Start, Units]:
+        """The members at these flat indices, made dimensionless, and their units."""
         values, start = self.values(index), self.start
         if "start" in values:
             start = start._replace(locked=values.pop("start") == "locked")
         batch, units = self.family.batch(values, len(index))
         return batch, in_units(start, units), units
+
+    def coordinates(self, without: tuple[str, ...] = ()) -> dict[str, Any]:
+        """Every parameter as (dimension, values, attributes): the axes, then what stays fixed."""
+        family = self.family
+        found = {name: ("case" if self.zipped else name, axis) for name, axis in self.axes.items()}
+        labelled = {}
+        for name, (dims, values) in (found | self._unswept(without)).items():
+            unit = {} if name == "start" else {"units": family.unit_of(family.split(name)[0])}
+            labelled[name] = dims, values, unit
+        return labelled
+
+    def _unswept(self, without: tuple[str, ...]) -> dict[str, Any]:
+        """The dimension and value of each parameter that is no axis, in the family's order."""
+        names = [name for name in (*self.axes, *self.fixed, *without) if name != "start"]
+        named = [self.family.split(name) for name in names]
+        found: dict[str, Any] = {}
+        for name, value in self.family.defaults.items():
+            if name in self.fixed:
+                found[name] = (), self.fixed[name]
+            elif value is None or (name, None) in named:
+                continue
+            elif np.ndim(value) == 0:
+                found[name] = (), value
+            elif name in dict(named) or (name == "load" and len(value) <= _FEW_LOADS):
+                for engine, own in enumerate(value, 1):
+                    if f"{name}{engine}" not in (*self.axes, *without):
+                        found[f"{name}{engine}"] = (), own
+            else:
+                found[name] = "engine", value
+        return found | {name: ((), value) for name, value in self.fixed.items()}
 
 
 def in_units(start: Start, units: Units) -> Start:

@@ -1,50 +1,34 @@
 """Long-run averages over a grid of parameters."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import diffrax
 import jax
 from tqdm import tqdm
 
-from ..model.checks import InputError, one_of, require_x64, whole_number
-from ..model.system import System
-from ..solve.settings import checked_budget, checked_rtol, checked_solver
-from . import chunks, cluster, dataset, devices
+from ..model.checks import InputError, whole_number
+from . import chunks, cluster, dataset, devices, provenance
 from .checkpoint import Checkpoint
-from .family import family_of
+from .columns import Columns, place
+from .family import Units, family_of
 from .grid import Grid, require_room
-from .kernel import Columns, Settings
+from .settings import Settings, checked_settings
 
 if TYPE_CHECKING:
+    import diffrax
     import xarray as xr
 
 
-def checked_settings(
-    rtol: Any,
-    max_steps: Any = None,
-    solver: Any = None,
-    gradients: bool = False,
-    precision: str = "double",
-) -> Settings:
-    require_x64()
-    precision = one_of("precision", precision, ("double", "single"))
-    if gradients and precision == "single":
-        raise InputError("gradients need precision='double'")
-    rtol = float(checked_rtol(rtol, precision))
-    by = ("load", "coupling") if gradients else ()
-    return Settings(rtol, checked_budget(max_steps), checked_solver(solver), by, precision)
-
-
 def sweep(
-    system: Any = System(),  # noqa: B008 (immutable)
+    system: Any,
     start: Any = "drifting",
     rtol: float = 1e-6,
     *,
     max_steps: int | None = None,
-    solver: diffrax.AbstractSolver | None = None,
+    solver: "diffrax.AbstractSolver | None" = None,
     grid: bool = True,
     gradients: bool = False,
     precision: str = "double",
@@ -87,91 +71,105 @@ def sweep(
     """
     settings = checked_settings(rtol, max_steps, solver, gradients, precision)
     members = Grid(family_of(system), parameters, start, zipped=not grid)
-    engines = members.family.engines
-    require_room(members.size, engines, gradients)
+    family = members.family
+    require_room(members.size, family.engines, gradients)
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size)
-    run, size, workers, where = _place_to_run(
-        members, settings, device, threads, chunk_size, client
-    )
-    count = chunks.chunk_count(members.size, engines, size, workers)
+    if client is None:
+        runner = _local_runner(members, settings, device, threads, chunk_size)
+    else:
+        runner = _cluster_runner(members, settings, device, threads, chunk_size, client)
+    count = chunks.chunk_count(members.size, family.engines, runner.chunk_size, runner.workers)
 
-    results: Columns = {}
     with contextlib.ExitStack() as stack:
         store = None
         if checkpoint is not None:
-            store = stack.enter_context(
-                Checkpoint(checkpoint, dataset.fingerprint(members, settings), count)
-            )
+            identity = provenance.fingerprint(members, settings)
+            store = stack.enter_context(Checkpoint(checkpoint, identity, count))
             count = store.chunks
+        results, resumed = _collect(members, runner, count, store, progress)
 
-        def members_of(number: int) -> Any:
-            return members.members(chunks.chunk_members(number, count, members.size))
-
-        remaining, resumed = [], 0
-        for number in range(count):
-            if store and (columns := store.fetch(number)):
-                chunks.place(results, columns, number, count, members.size)
-                resumed += len(columns["regime"])
-            else:
-                remaining.append(number)
-        bar = tqdm(total=members.size, initial=resumed, unit=" members", disable=not progress)
-        stack.enter_context(bar)
-        finished = run(lambda number: members_of(number)[:2], remaining)
-        for number, columns in stack.enter_context(contextlib.closing(finished)):
-            if members.family.si:
-                columns = dataset.in_user_units(columns, members_of(number)[2])
-            columns = {name: columns[name] for name in dataset.RESULTS if name in columns}
-            if store:
-                store.store(number, columns)
-            chunks.place(results, columns, number, count, members.size)
-            bar.update(len(columns["regime"]))
-
+    history = {"device": runner.name, "chunks": count, "members_resumed": resumed}
     return dataset.assemble(
         "sweep",
-        dataset.variables(results, members.sizes, members.family),
-        dataset.coordinates(members),
-        members.family,
-        dataset.described(members, settings)
-        | {"device": where, "chunks": count, "members_resumed": resumed},
+        dataset.variables(results, members.sizes, family),
+        members.coordinates(),
+        family,
+        provenance.described(members, settings) | history,
     )
 
 
-def _place_to_run(
+class _Runner(NamedTuple):
+    """A place to run chunks. `run` takes a chunk's members by number, and the numbers to run."""
+
+    name: str
+    run: Callable[..., Iterator[tuple[int, Columns]]]
+    chunk_size: int
+    workers: int
+
+
+def _local_runner(
+    members: Grid, settings: Settings, device: Any, threads: Any, chunk_size: int | None
+) -> _Runner:
+    chosen, engines = devices.find_devices(device), members.family.engines
+    if threads is None:
+        threads = devices.default_threads(chosen)
+    threads = whole_number("threads", threads)
+    share = min(-(-members.size // len(chosen)), chunk_size or members.size)
+    capacity = min(devices.capacity(one, engines, settings, share) for one in chosen)
+    run = functools.partial(
+        chunks.run_locally,
+        settings=settings,
+        chosen=chosen,
+        threads=threads,
+        capacity=capacity,
+        meanwhile=dataset.warm_up,
+    )
+    return _Runner(f"{len(chosen)} x {chosen[0].device_kind}", run, chunk_size or capacity, threads)
+
+
+def _cluster_runner(
     members: Grid,
     settings: Settings,
     device: Any,
     threads: Any,
     chunk_size: int | None,
     client: Any,
-) -> tuple[Callable[..., Any], int, int, str]:
-    """The function that runs chunks, their size, how many run at once, and the place's name."""
-    engines = members.family.engines
-    if client is not None:
-        if threads is not None:
-            raise InputError(
-                "threads has no effect with a client; set the workers' threads instead"
-            )
-        if not isinstance(device, str | None):
-            raise InputError(f"with a client, device must be a name such as 'gpu', got {device!r}")
-        workers = max(cluster.worker_threads(client), 1)
+) -> _Runner:
+    if threads is not None:
+        raise InputError("threads has no effect with a client; set the workers' threads instead")
+    if not isinstance(device, str | None):
+        raise InputError(f"with a client, device must be a name such as 'gpu', got {device!r}")
+    workers = max(cluster.worker_threads(client), 1)
+    run = functools.partial(cluster.run_on_cluster, settings=settings, device=device, client=client)
+    size = chunk_size or devices.capacity(jax.devices("cpu")[0], members.family.engines, settings)
+    return _Runner(f"Dask cluster, {device or 'default'} devices", run, size, workers)
 
-        def remotely(members_of: Any, numbers: list[int]) -> Iterator[tuple[int, Columns]]:
-            return cluster.run_on_cluster(members_of, numbers, settings, device, client)
 
-        size = chunk_size or devices.capacity(jax.devices("cpu")[0], engines, settings)
-        return remotely, size, workers, f"Dask cluster, {device or 'default'} devices"
+def _collect(
+    members: Grid, runner: _Runner, count: int, store: Checkpoint | None, progress: bool
+) -> tuple[Columns, int]:
+    """The results of all `count` chunks, and how many members came from the checkpoint."""
+    results: Columns = {}
+    remaining, resumed = [], 0
+    for number in range(count):
+        if store and (columns := store.fetch(number)):
+            place(results, columns, number, count, members.size)
+            resumed += len(columns["regime"])
+        else:
+            remaining.append(number)
 
-    chosen = devices.find_devices(device)
-    workers = (
-        devices.default_threads(chosen) if threads is None else whole_number("threads", threads)
-    )
-    share = min(-(-members.size // len(chosen)), chunk_size or members.size)
-    capacity = min(devices.capacity(one, engines, settings, share) for one in chosen)
+    def chunk(number: int) -> Any:
+        return members.members(chunks.chunk_members(number, count, members.size))
 
-    def locally(members_of: Any, numbers: list[int]) -> Iterator[tuple[int, Columns]]:
-        return chunks.run_locally(
-            members_of, numbers, settings, chosen, workers, capacity, dataset.warm_up
-        )
-
-    return locally, chunk_size or capacity, workers, f"{len(chosen)} x {chosen[0].device_kind}"
+    finished: Any = runner.run(lambda number: chunk(number)[:2], remaining)
+    bar = tqdm(total=members.size, initial=resumed, unit=" members", disable=not progress)
+    with bar, contextlib.closing(finished):
+        for number, columns in finished:
+            units = chunk(number)[2] if members.family.si else Units()
+            columns = dataset.in_user_units(columns, units)
+            if store:
+                store.store(number, columns)
+            place(results, columns, number, count, members.size)
+            bar.update(len(columns["regime"]))
+    return results, resumed

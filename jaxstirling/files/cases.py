@@ -28,51 +28,46 @@ def open_cases(path: str | os.PathLike[str], parameters: Iterable[str], dialect:
     names = {name_key(name): name for name in parameters} | _OTHER_NAMES
 
     def recognise(header: Header) -> str | None:
-        key, engine = re.fullmatch(r"(.*?)(\d*)", header.key).groups()  # type: ignore[union-attr]
-        return (
-            names[key] + engine if key in names and (names[key] != "start" or not engine) else None
-        )
+        key, engine = _numbered(header)
+        name = names.get(key)
+        return None if name is None or (name == "start" and engine) else name + engine
 
     table = read_table(path, recognise, dialect)
     if not set(table.columns) - {"start"}:
         table.require(
             "a parameter", f"Head the columns with some of: load1, load2, {', '.join(parameters)}."
         )
-    # A misspelt parameter would be carried along as a label, and its default used in its place.
-    absent = {
-        key: name for key, name in names.items() if name not in table.columns and len(key) > 3
-    }
-    for column, header in enumerate(table.headers):
-        stem = header.key.rstrip("0123456789")
-        near = difflib.get_close_matches(stem, absent, n=1, cutoff=0.75)
-        if near and column not in table.columns.values():
-            meant = absent[near[0]] + header.key[len(stem) :]
-            close = difflib.SequenceMatcher(None, stem, near[0]).ratio() > 0.82 or sorted(
-                stem
-            ) == sorted(near[0])
-            if close and meant not in table.columns:
-                raise table.error(
-                    f"unknown parameter. Did you mean {meant!r}? If it is only a label, rename it.",
-                    table.header_row,
-                    column,
-                )
+    _refuse_misspellings(table, names)
     return table
 
 
-def engines_named(table: Table) -> int:
-    """The highest engine number among the load columns."""
-    return max(
-        (int(name[4:]) for name in table.columns if re.fullmatch(r"load\d+", name)), default=0
-    )
+def _numbered(header: Header) -> tuple[str, str]:
+    """A header's key, and the engine's number that follows it, if any."""
+    stem = header.key.rstrip("0123456789")
+    return stem, header.key[len(stem) :]
+
+
+def _refuse_misspellings(table: Table, names: dict[str, str]) -> None:
+    """A misspelt parameter would be carried along as a label, and its default used in its place."""
+    absent = [key for key, name in names.items() if name not in table.columns and len(key) > 3]
+    for column, header in enumerate(table.headers):
+        stem, engine = _numbered(header)
+        near = difflib.get_close_matches(stem, absent, n=1, cutoff=0.75)
+        if not near or column in table.columns.values():
+            continue
+        meant, likeness = names[near[0]] + engine, difflib.SequenceMatcher(None, stem, near[0])
+        shuffled = sorted(stem) == sorted(near[0])
+        if (shuffled or likeness.ratio() > 0.82) and meant not in table.columns:
+            problem = f"unknown parameter. Did you mean {meant!r}? If it is a label, rename it."
+            raise table.error(problem, table.header_row, column)
 
 
 def read_cases(table: Table, family: Family) -> Cases:
     """The table's values in the family's units, each checked against its range."""
     numeric = {name: column for name, column in table.columns.items() if name != "start"}
     values: dict[str, Any] = {}
-    for (name, column), numbers in zip(
-        numeric.items(), table.numbers(list(numeric.values())), strict=True
-    ):
+    for name, numbers in zip(numeric, table.numbers(list(numeric.values())), strict=True):
+        column = numeric[name]
         try:
             base, _ = family.split(name)
         except InputError as error:
@@ -83,13 +78,9 @@ def read_cases(table: Table, family: Family) -> Cases:
         values[name] = numbers * table.scale(column, family.unit_of(base))
         _check(table, column, values[name], lambda part, name=name: family.checked(name, part))
     if "start" in table.columns:
-        values["start"] = np.array([cell.lower() for cell in table.texts(table.columns["start"])])
-        _check(
-            table,
-            table.columns["start"],
-            values["start"],
-            lambda part: [one_of("start", str(s), STARTS) for s in part],
-        )
+        column = table.columns["start"]
+        values["start"] = starts = np.array([cell.lower() for cell in table.texts(column)])
+        _check(table, column, starts, lambda part: [one_of("start", str(s), STARTS) for s in part])
     return Cases(values, _labels(table, family))
 
 
@@ -117,9 +108,8 @@ def _labels(table: Table, family: Family) -> dict[str, list[str]]:
         while name.rstrip("0123456789") in taken or name in labels:
             name = f"input_{name}"
         labels[name] = texts
-    if table.guessed_encoding and not all(
-        text.isascii() for texts in labels.values() for text in texts
-    ):
+    plain = all(text.isascii() for texts in labels.values() for text in texts)
+    if table.guessed_encoding and not plain:
         warnings.warn(
             f"{table.path} is not UTF-8, so its text was read as Windows-1252; if labels look "
             "wrong, give --encoding",

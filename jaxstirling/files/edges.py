@@ -20,13 +20,13 @@ def _recognise(header: Header) -> str | None:
     return next((name for name, keys in _NAMES.items() if header.key in keys), None)
 
 
-def read_edges(path: str | os.PathLike[str], size: int, dialect: Dialect = Dialect()) -> Network:  # noqa: B008
+def read_edges(path: str | os.PathLike[str], size: int, dialect: Dialect | None = None) -> Network:
     """Read a network of `size` engines.
 
     Engines count from 1, or from 0 if the file names an engine 0. An edge may be listed in one
     direction or in both.
     """
-    table = read_table(path, _recognise, dialect)
+    table = read_table(path, _recognise, dialect or Dialect())
     width = max(len(row.cells) for row in table.rows)
     if table.columns:
         hint = "Name the columns source, target and weight."
@@ -42,9 +42,9 @@ def read_edges(path: str | os.PathLike[str], size: int, dialect: Dialect = Diale
     values = table.numbers(columns)
     ends, weights = values[:2], values[2] if len(values) > 2 else np.ones(len(table.rows))
     lowest = 0 if (ends == 0).any() else 1
-    for row, side in np.argwhere(
-        ((ends != np.round(ends)) | (ends < lowest) | (ends >= lowest + size)).T
-    ):
+    unknown = (ends != np.round(ends)) | (ends < lowest) | (ends >= lowest + size)
+    if unknown.any():
+        row, side = np.argwhere(unknown.T)[0]
         raise table.error(
             f"unknown engine {ends[side, row]:g}; the {size} engines are numbered {lowest} to "
             f"{lowest + size - 1}",

@@ -72,9 +72,8 @@ def _variables(result: xr.Dataset) -> list[tuple[str, xr.Variable]]:
 def _columns(
     result: xr.Dataset, sizes: dict[str, int], index: np.ndarray
 ) -> Iterator[tuple[str, Any]]:
-    places = dict(
-        zip(sizes, np.unravel_index(index, tuple(sizes.values())) if sizes else (), strict=True)
-    )
+    along = np.unravel_index(index, tuple(sizes.values())) if sizes else ()
+    places = dict(zip(sizes, along, strict=True))
     for name, variable in _variables(result):
         variable = variable.transpose(..., "engine", missing_dims="ignore")
         per_engine = "engine" in variable.dims

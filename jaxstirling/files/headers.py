@@ -7,20 +7,7 @@ from typing import NamedTuple
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9}
 _HERTZ, _RPM = 2 * math.pi, 2 * math.pi / 60
-_NONE = (
-    "",
-    "1",
-    "-",
-    "–",
-    "—",
-    "−",
-    "none",
-    "dimensionless",
-    "unitless",
-    "nondimensional",
-    "nd",
-    "au",
-)
+_NONE = ("", "1", *"-–—−", "none", "dimensionless", "unitless", "nondimensional", "nd", "au")
 
 
 def _prefixed(unit: str) -> dict[str, float]:
@@ -64,19 +51,15 @@ class Header(NamedTuple):
         plain = unicodedata.normalize("NFKC", text).lstrip("#% ")
         parts = re.fullmatch(r"(.+?)\s*[(\[{](.*)[)\]}]", plain, re.DOTALL)
         parts = parts or _TRAILING_UNIT.fullmatch(plain) or re.fullmatch(r"(.+?)\s+/\s+(.+)", plain)
-        return (
-            cls(text, name_key(parts[1]), parts[2].strip())
-            if parts
-            else cls(text, name_key(plain), None)
-        )
+        if parts:
+            return cls(text, name_key(parts[1]), parts[2].strip())
+        return cls(text, name_key(plain), None)
 
 
 def name_key(name: str) -> str:
     """A name without case, spaces or punctuation: "Delta T", "delta_t" and "ΔT" all agree."""
-    name = (
-        unicodedata.normalize("NFKC", name).casefold().replace("δ", "delta").replace("∆", "delta")
-    )
-    return re.sub(r"[\W_]", "", name)
+    name = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\W_]", "", re.sub("[δ∆]", "delta", name))
 
 
 def _unit_key(unit: str) -> str:

@@ -38,15 +38,7 @@ def split_rows(content: str, delimiter: str, first: int | None = None) -> Iterat
     """The rows from line `first` on, without trailing empty cells."""
     skipped = (first or 1) - 1
     lines = itertools.islice(io.StringIO(content), skipped, None)
-    trimmed = (
-        re.sub(r"^# +(?=\S)", "#", line.strip()) + "\n" if delimiter == " " else line
-        for line in lines
-    )
-    # Padding after a closing quote is harmless, but a strict reader would refuse it.
-    tidied = (
-        re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', x) if delimiter != " " and '" ' in x else x
-        for x in trimmed
-    )
+    tidied = (_tidied(line, delimiter) for line in lines)
     reader = csv.reader(tidied, delimiter=delimiter, skipinitialspace=True, strict=True)
     number = skipped + 1
     try:
@@ -60,22 +52,24 @@ def split_rows(content: str, delimiter: str, first: int | None = None) -> Iterat
         raise BadQuotes(number) from None
 
 
+def _tidied(line: str, delimiter: str) -> str:
+    if delimiter == " ":
+        return re.sub(r"^# +(?=\S)", "#", line.strip()) + "\n"
+    # Padding after a closing quote is harmless, but a strict reader would refuse it.
+    return re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line) if '" ' in line else line
+
+
 def layout(content: str, delimiter: str, recognise: Recogniser) -> Layout:
     """How well a delimiter suits the top of a file, and where the header lies under it."""
     rows = _top_rows(content[: 2**20], delimiter)
     numbers = [sum(bool(readings(cell)) for cell in row.cells) for row in rows]
     best, place = 0, 0
     for index, row in enumerate(rows):
-        known = (
-            0
-            if numbers[index]
-            else len({recognise(Header.of(cell)) for cell in row.cells if cell} - {None})
-        )
         # Any sentence splits at spaces, so there a header must be as wide as the row below it.
-        if delimiter == " " and [len(row.cells)] != [
-            len(r.cells) for r in rows[index + 1 : index + 2]
-        ]:
-            known = 0
+        as_wide = index + 1 < len(rows) and len(rows[index + 1].cells) == len(row.cells)
+        if numbers[index] or (delimiter == " " and not as_wide):
+            continue
+        known = len({recognise(Header.of(cell)) for cell in row.cells if cell} - {None})
         # A later line replaces a title that happens to name a column, but never follows data.
         if known > best or (known == best > 0 and not any(numbers[place:index])):
             best, place = known, index
@@ -83,9 +77,8 @@ def layout(content: str, delimiter: str, recognise: Recogniser) -> Layout:
         # With one column no delimiter is needed, and a comma in a cell is a decimal mark.
         names = rows[place].cells
         lone = delimiter == ";" and len(names) == 1 and not names[0].endswith(",")
-        return Layout(
-            (best, delimiter != " ", lone, sum(numbers[place:])), delimiter, rows[place].number
-        )
+        merit = best, delimiter != " ", lone, sum(numbers[place:])
+        return Layout(merit, delimiter, rows[place].number)
 
     # Without a known header, the last line of plain text above the numbers stands for one.
     texts = itertools.takewhile(lambda row: not _holds_values(row), rows)

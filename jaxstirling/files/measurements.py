@@ -5,17 +5,18 @@ import warnings
 
 import numpy as np
 
-from ..lab.fit import Measurements
+from ..lab.measurements import Measurements
 from ..model.checks import InputError
 from .headers import Header, factor, is_unit, name_key
 from .table import Dialect, Table, read_table
 
-_SPEEDS = ("w", "omega", "ω", "speed", "rate", "rotationrate", "rotationspeed", "angularspeed")
-_SPEEDS += ("angularvelocity", "frequency", "freq", "f", "rpm", "hz")  # type: ignore[assignment]
+_SPEEDS = {"w", "omega", "ω", "speed", "rate", "rotationrate", "rotationspeed", "angularspeed"}
+_SPEEDS |= {"angularvelocity", "frequency", "freq", "f", "rpm", "hz"}
 _SPREADS = ("sd", "std", "stdev", "stddev", "standarddeviation", "uncertainty", "err", "error")
+_SI = {"delta_t": "K", "sd": "rad/s", "load": "N m"}
 _NAMES = {
     "delta_t": {"dt", "deltat", "temperaturedifference", "tempdiff", "tempdifference"},
-    "speed": set(_SPEEDS),
+    "speed": _SPEEDS,
     "sd": {*_SPREADS, *(x for s in _SPEEDS for d in _SPREADS for x in (s + d, d + s))},
     "load": {"load", "load1", "torque", "loadtorque"},
 }
@@ -72,9 +73,7 @@ def load_measurements(
         if name == "speed" or (name == "sd" and not table.headers[column].unit):
             values[name] *= speed_scale
         else:
-            values[name] *= table.scale(
-                column, {"delta_t": "K", "sd": "rad/s", "load": "N m"}[name]
-            )
+            values[name] *= table.scale(column, _SI[name])
     for row in np.flatnonzero(values.get("sd", np.zeros(0)) < 0):
         raise table.error(
             "a standard deviation cannot be negative", table.rows[row].number, table.columns["sd"]

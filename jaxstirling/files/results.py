@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._atomic import replacing
-from ..ensemble.dataset import FORMAT_VERSION
+from ..ensemble.provenance import FORMAT_VERSION
 from ..model.checks import InputError
 from .output import DATA_SUFFIXES, writable
 

@@ -30,8 +30,12 @@ def load_rig(path: str | os.PathLike[str], **overrides: Any) -> Rig:
         raise InputError(f"{path}: {error}") from None
 
 
-def save_rig(rig: Rig, path: str | os.PathLike[str], comment: str = "") -> None:
-    """Write a rig file, with a comment on top. A rig's network is not stored."""
+def save_rig(rig: Rig, path: str | os.PathLike[str], *, comment: str = "") -> None:
+    """Write a rig file, with a comment on top. A rig file holds no network."""
+    if not isinstance(rig, Rig):
+        raise InputError(f"rig must be a Rig, got {type(rig).__name__}")
+    if rig.network is not None:
+        raise InputError("a rig file holds no network; save rig.replace(network=None)")
     lines = [f"# {line}" for line in comment.splitlines()]
     lines += [f"format_version = {FORMAT_VERSION}", f'model = "{rig.model}"']
     for name, value in rig.parameters().items():

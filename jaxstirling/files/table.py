@@ -81,20 +81,13 @@ class Table:
             return self.error(problem, self.rows[row].number, columns[column])
 
         for cell, values in read.items():
+            if not cell:
+                raise fault(cell, "the value is missing")
             if not values:
-                raise fault(
-                    cell,
-                    f"{cell[:40]!r} is not a finite number" if cell else "the value is missing",
-                )
-        telling = {
-            mark: cell
-            for cell, values in reversed(read.items())
-            if len(values) == 1
-            for mark in values
-        }
-        mark = self.decimal or (
-            min(telling, key=lambda m: list(read).index(telling[m])) if telling else None
-        )
+                raise fault(cell, f"{cell[:40]!r} is not a finite number")
+        # The first cell that reads with only one mark tells which is in use.
+        telling = (next(iter(values)) for values in read.values() if len(values) == 1)
+        mark = self.decimal or next(telling, None)
         for cell, values in read.items():
             if mark is not None and mark not in values:
                 raise fault(

@@ -8,7 +8,9 @@ import numpy as np
 from ..ensemble.family import Family, Units
 from ..model.checks import InputError, one_of, real_array, real_axis, real_number, require
 from ..model.dynamics import Batch
-from ..model.engine import NON_NEGATIVE, POSITIVE, AbstractEngine, Engine, LagEngine, show
+from ..model.engine import NON_NEGATIVE, POSITIVE, AbstractEngine, Engine
+from ..model.lag import LagEngine
+from ..model.show import show
 from ..model.system import System
 
 GAS_CONSTANT = 8.314  # J/(mol K)
@@ -97,30 +99,17 @@ class Rig:
         needed = parameter_names(one_of("model", self.model, _OWN))
         for name, unit in UNITS.items():
             value = getattr(self, name)
-            if value is None and name in needed:
-                raise InputError(f"{name} is missing; the {self.model} model needs it, in {unit}")
-            if value is not None:
-                if name not in (*needed, *_CONDITIONS):
-                    raise InputError(f"{name} has no meaning in the {self.model} model")
-                value = (
-                    real_axis(name, value) if name == "loads" else float(real_number(name, value))
-                )
-                self._check(name, value)
-                object.__setattr__(self, name, value)
-
-    def _check(self, name: str, values: Any) -> None:
-        values, top = real_array(name, values), self.top_temperature
-        if name == "delta_t":
-            require(
-                name,
-                values,
-                lambda x: (x > -top) & (x < 2 * top),
-                f"between {-top:g} and {2 * top:g} K",
-            )
-        elif name in ("friction", "swing", "lag"):
-            require(name, values, *_BLANK[self.model].ranges[name])
-        elif name not in ("load", "loads", "coupling"):
-            require(name, values, *(NON_NEGATIVE if name == "air_pressure" else POSITIVE))
+            if value is None:
+                if name in needed:
+                    raise InputError(
+                        f"{name} is missing; the {self.model} model needs it, in {unit}"
+                    )
+                continue
+            if name not in (*needed, *_CONDITIONS):
+                raise InputError(f"{name} has no meaning in the {self.model} model")
+            value = real_axis(name, value) if name == "loads" else float(real_number(name, value))
+            check_range(self, name, value)
+            object.__setattr__(self, name, value)
 
     def parameters(self) -> dict[str, Any]:
         """The numbers that were given, by name."""
@@ -146,6 +135,18 @@ class Rig:
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={show(np.asarray(x))}" for name, x in self.parameters().items())
         return f"Rig(model={self.model!r}, {listed})"
+
+
+def check_range(rig: Rig, name: str, values: Any) -> None:
+    """Refuse values that one of a rig's parameters cannot take."""
+    values, top = real_array(name, values), rig.top_temperature
+    if name == "delta_t":
+        wanted = f"between {-top:g} and {2 * top:g} K"
+        require(name, values, lambda x: (x > -top) & (x < 2 * top), wanted)
+    elif name in ("friction", "swing", "lag"):
+        require(name, values, *_BLANK[rig.model].ranges[name])
+    elif name not in ("load", "loads", "coupling"):
+        require(name, values, *(NON_NEGATIVE if name == "air_pressure" else POSITIVE))
 
 
 def scaled(model: str, si: dict[str, Any]) -> tuple[AbstractEngine, Units]:
@@ -181,7 +182,7 @@ class _RigFamily(Family):
         self.network = System(loads, network=rig.network).network
 
     def check(self, name: str, values: Any) -> None:
-        self._rig._check(name, values)
+        check_range(self._rig, name, values)
 
     def unit_of(self, name: str) -> str:
         return UNITS["loads" if name == "load" else name]

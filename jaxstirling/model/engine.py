@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .checks import InputError, is_traced, real_array, require
-from .trig import Crank, sincos
+from .checks import InputError, real_array, require
+from .show import show
+from .trig import Crank
 
 Range = tuple[Callable[[Any], Any], str]
 POSITIVE: Range = (lambda x: x > 0, "positive")
@@ -47,6 +48,10 @@ class AbstractEngine(eqx.Module):
     @abc.abstractmethod
     def heat_fluxes(self, crank: Crank) -> tuple[Array, Array]:
         """Heat flowing into the gas from the bottom plate and from the top plate."""
+
+    @abc.abstractmethod
+    def stall_torque(self) -> Array:
+        """The load under which the quasilinear mean speed falls to zero."""
 
     @abc.abstractmethod
     def free_speed(self, load: ArrayLike) -> Array:
@@ -179,8 +184,11 @@ class Engine(AbstractEngine):
         top = self.conductance / 2 * (1 - crank.sin) * (below_mean - self.delta_t / 2)
         return bottom, top
 
+    def stall_torque(self) -> Array:
+        return self.drive_per_delta_t() * self.delta_t
+
     def free_speed(self, load: ArrayLike) -> Array:
-        return (self.drive_per_delta_t() * self.delta_t - load) / self.damping(0.0)
+        return (self.stall_torque() - load) / self.damping(0.0)
 
     def damping(self, speed: ArrayLike) -> Array:
         return self.friction + self.sigma**2 / self.conductance * self.phase_means()[1]
@@ -188,84 +196,3 @@ class Engine(AbstractEngine):
     def speed_limit(self) -> Array:
         # From here on the denominator of T can pass through zero.
         return 2 * jnp.sqrt(1 + self.sigma) * self.conductance / self.sigma
-
-
-class LagEngine(AbstractEngine):
-    """An engine whose gas follows the plates after a fixed delay. It defines no heat flux.
-
-        T = 1 + ΔT/2 + swing · sin(θ − ω · lag) · ΔT/2
-        torque = σ (pressure_factor · T/V − P_air) sin θ − Γ ω
-
-    Temperatures are in units of the top plate's.
-    """
-
-    swing: Any
-    lag: Any
-    pressure_factor: Any
-
-    model: ClassVar[str] = "lag"
-    has_heat: ClassVar[bool] = False
-    ranges: ClassVar[dict[str, Range]] = {
-        "sigma": POSITIVE,
-        "friction": POSITIVE,  # nothing else damps this model at low speed
-        "delta_t": (lambda x: (x > -1) & (x < 2), "between -1 and 2 top-plate temperatures"),
-        "p_air": NON_NEGATIVE,
-        "swing": (lambda x: (x >= 0) & (x <= 1), "between 0 and 1"),
-        "lag": NON_NEGATIVE,
-        "pressure_factor": POSITIVE,
-    }
-
-    def __init__(
-        self,
-        *,
-        sigma: Any,
-        friction: Any,
-        delta_t: Any,
-        p_air: Any,
-        swing: Any,
-        lag: Any,
-        pressure_factor: Any,
-    ) -> None:
-        self._store(sigma=sigma, friction=friction, delta_t=delta_t, p_air=p_air)
-        self._store(swing=swing, lag=lag, pressure_factor=pressure_factor)
-
-    def pressure(self, crank: Crank) -> Array:
-        return self.pressure_factor * self.temperature(crank) / self.volume(crank.cos)
-
-    def temperature(self, crank: Crank) -> Array:
-        delayed, _ = sincos(crank.theta - crank.omega * self.lag)
-        return 1 + self.delta_t / 2 * (1 + self.swing * delayed)
-
-    def heat_fluxes(self, crank: Crank) -> tuple[Array, Array]:
-        # Zeros keep the solvers finite; results report the heat as NaN.
-        return jnp.zeros_like(crank.omega), jnp.zeros_like(crank.omega)
-
-    def free_speed(self, load: ArrayLike) -> Array:
-        # Newton's method on drive · cos(ω lag) = Γ ω + load, in steps short enough to
-        # stay with the root nearest to rest.
-        speed = jnp.zeros_like(self._drive() + load)
-        reach = 0.5 / jnp.maximum(self.lag, 1e-9)
-        for _ in range(6):
-            surplus = self._drive() * jnp.cos(speed * self.lag) - self.friction * speed - load
-            speed += jnp.clip(surplus / self.damping(speed), -reach, reach)
-        return speed
-
-    def damping(self, speed: ArrayLike) -> Array:
-        delay = self._drive() * self.lag * jnp.sin(speed * self.lag)
-        return self.friction + jnp.maximum(delay, 0)
-
-    def speed_limit(self) -> Array:
-        # The model has no singularity. This is far beyond any speed that it describes.
-        return 2 / self.sigma
-
-    def _drive(self) -> Array:
-        swing = self.pressure_factor * self.swing * self.delta_t
-        return self.drive_per_delta_t() * swing
-
-
-def show(value: Any) -> str:
-    """A short form of a number or an array, for `repr`."""
-    if not isinstance(value, (np.ndarray, Array)) or is_traced(value):
-        return repr(value)
-    digits: Any = {"float_kind": lambda x: f"{x:.6g}"}
-    return np.array2string(np.asarray(value), separator=", ", threshold=8, formatter=digits)

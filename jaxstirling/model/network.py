@@ -88,8 +88,9 @@ def _lattice(index: np.ndarray) -> Network:
 
 
 def _from_dense(matrix: Any, size: int) -> Network:
-    if np.asarray(jax.tree.leaves(matrix)[:1] if not is_traced(matrix) else 0).dtype == bool:
-        matrix = np.multiply(matrix, 1)
+    first_entries = jax.tree.leaves(matrix)[:1]
+    if not is_traced(matrix) and np.asarray(first_entries).dtype == bool:
+        matrix = np.multiply(matrix, 1)  # an adjacency matrix of True and False
     matrix = real_array("network", matrix)
     _require_square(matrix.shape, size)
     if is_traced(matrix):

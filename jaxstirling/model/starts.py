@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .checks import InputError, one_of, real_array
-from .dynamics import Batch, Scales
+from .dynamics import Batch
+from .scales import Scales
 from .system import State
 
 STARTS = ("drifting", "locked")

@@ -7,8 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 
 from .checks import InputError, real_axis, real_number
-from .engine import AbstractEngine, Engine, show
+from .engine import AbstractEngine, Engine
 from .network import Network, as_network
+from .show import show
 
 
 class State(NamedTuple):

@@ -11,7 +11,7 @@ from ..ensemble.dataset import of_trajectory
 from ..lab.fit import Fit
 from ..model.checks import InputError
 from ..solve.simulate import Trajectory
-from . import bifurcations, reports, sweeps
+from . import bifurcations, reports, search, sweeps
 from .sweeps import curve, heatmap, regimes
 
 __all__ = ["curve", "heatmap", "regimes", "result"]
@@ -23,14 +23,14 @@ _BY_KIND = {
     "basins": bifurcations.basins,
 }
 _BY_TYPE: dict[type, Any] = {
-    Optimum: reports.optimum,
+    Optimum: search.optimum,
     GradientCheck: reports.gradient_check,
     Fit: reports.fit,
     Trajectory: lambda motion: reports.trajectory(of_trajectory(motion)),
 }
 
 
-def result(found: Any, variable: str | None = None) -> Figure:
+def result(found: Any, /, variable: str | None = None) -> Figure:
     """Draw any result: a dataset, a trajectory, an optimum, a gradient check or a fit.
 
     A sweep becomes a curve for one axis, a map for two, and slices for three.
@@ -40,12 +40,12 @@ def result(found: Any, variable: str | None = None) -> Figure:
         variable: What to show of a sweep or a hysteresis. The default is the efficiency or,
             where there is none, the power.
     """
-    kind = found.attrs.get("kind") if isinstance(found, xr.Dataset) else None
+    kind = found.attrs.get("kind", "") if isinstance(found, xr.Dataset) else ""
     if kind == "sweep":
         return sweeps.overview(found, variable)
     if kind == "hysteresis":
         return bifurcations.hysteresis(found, variable)
-    draw = _BY_KIND.get(kind) or _BY_TYPE.get(type(found))  # type: ignore[arg-type]
+    draw = _BY_KIND.get(kind) or _BY_TYPE.get(type(found))
     if kind == "optimization":
         raise InputError("a saved search has no map to be drawn on; use optimize --plot")
     if draw is None:

@@ -9,8 +9,6 @@ from matplotlib.figure import Figure
 from ..model.checks import InputError
 from . import style, sweeps
 
-_MOST_LINES = len(style.SERIES)
-
 
 def _members(result: xr.Dataset, axes: list[str], most: int) -> Iterator[tuple[str, xr.Dataset]]:
     """Up to `most` evenly chosen members along some axes, each with a caption."""
@@ -32,9 +30,8 @@ def hysteresis(result: xr.Dataset, variable: str | None) -> Figure:
     values = values.mean("engine", keep_attrs=True) if "engine" in values.dims else values
     drawn = xr.Dataset({"speeds": speeds, "values": values, "converged": result["converged"]})
     fig, panels = style.figure(1, 2)
-    for colour, (caption, member) in zip(
-        style.SERIES, _members(drawn, others, _MOST_LINES), strict=False
-    ):
+    members = _members(drawn, others, len(style.SERIES))
+    for colour, (caption, member) in zip(style.SERIES, members, strict=False):
         for direction, line, own in (("forward", "-", style.BLUE), ("backward", "--", style.RED)):
             part = member.sel(direction=direction)
             name = f"{direction}, {caption}" if caption else direction
@@ -54,42 +51,24 @@ def transitions(result: xr.Dataset) -> Figure:
         raise InputError(f"a picture of the transitions needs 1 axis, such as load2, got {axes}")
     y, name = result[axes[0]], style.label(result[axes[0]])
     if axes[0] in ("load1", "load2") and {"load1", "load2"} <= set(result.coords):
-        y, name = (
-            result["load2"] - result["load1"],
-            style.label(y, "load difference, load2 − load1"),
-        )
+        name = style.label(y, "load difference, load2 − load1")
+        y = result["load2"] - result["load1"]
     backward, forward = result["backward"].values, result["forward"].values
     right = 1.1 * np.nanmax([*forward, *backward, *result["backward_estimate"].values])
     fig, (ax,) = style.figure(size=(6.2, 4.2))
-    ax.fill_betweenx(
-        y, 0, np.minimum(backward, forward), color=style.ORANGE, linewidth=0, label="drifting"
-    )
-    ax.fill_betweenx(
-        y, np.minimum(backward, forward), forward, color="#F0E9D2", linewidth=0, label="bistable"
-    )
-    ax.fill_betweenx(
-        y, np.maximum(backward, forward), right, color=style.SKY, linewidth=0, label="locked"
-    )
-    ax.plot(
-        backward, y, "k.-", linewidth=1, markersize=4, label=r"$K_\mathrm{bd}$ and $K_\mathrm{fd}$"
-    )
-    ax.plot(forward, y, "k.-", linewidth=1, markersize=4)
-    ax.plot(
-        result["backward_estimate"],
-        y,
-        "--",
-        color=style.RED,
-        linewidth=1.2,
-        label="driven pendulum",
-    )
-    ax.plot(result["forward_estimate"], y, "--", color=style.RED, linewidth=1.2)
+    low, high = np.minimum(backward, forward), np.maximum(backward, forward)
+    ax.fill_betweenx(y, 0, low, color=style.ORANGE, linewidth=0, label="drifting")
+    ax.fill_betweenx(y, low, forward, color="#F0E9D2", linewidth=0, label="bistable")
+    ax.fill_betweenx(y, high, right, color=style.SKY, linewidth=0, label="locked")
+    found = ax.plot(backward, y, "k.-", forward, y, "k.-", linewidth=1, markersize=4)
+    found[0].set_label(r"$K_\mathrm{bd}$ and $K_\mathrm{fd}$")
+    estimates = np.column_stack([result["backward_estimate"], result["forward_estimate"]])
+    ax.plot(estimates, y, "--", color=style.RED, linewidth=1.2)[0].set_label("driven pendulum")
     if (stalls := (result["status"] == "stalls").values).any():
-        ax.plot(
-            np.nan_to_num(forward[stalls]), y[stalls], "kx", clip_on=False, label="an engine stalls"
-        )
-    ax.set(
-        xlabel=style.label(result["backward"], "coupling $K$"), ylabel=name, xlim=(0, right or None)
-    )
+        x = np.nan_to_num(forward[stalls])
+        ax.plot(x, y[stalls], "kx", clip_on=False, label="an engine stalls")
+    coupling = style.label(result["backward"], "coupling $K$")
+    ax.set(xlabel=coupling, ylabel=name, xlim=(0, right or None))
     ax.margins(y=0)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return fig
@@ -98,20 +77,14 @@ def transitions(result: xr.Dataset) -> Figure:
 def branch(result: xr.Dataset) -> Figure:
     fig, panels = style.figure(1, 2)
     stable = result["stable"].values
-    # Each line also takes its neighbouring point, so that the two meet.
-    reach = {
-        "stable": stable | np.roll(stable, 1) & ~np.eye(len(stable), dtype=bool)[0],
-        "unstable": ~stable,
-    }
+    # The stable line also takes the next point, so that the two lines meet.
+    extended = stable | np.append(False, stable[:-1])
+    coupling, fold = result["coupling"], result.attrs["fold_coupling"]
     for ax, name in zip(panels, ("phase_difference", "multiplier"), strict=True):
-        for (kind, shown), line, colour in zip(
-            reach.items(), ("-", "--"), (style.BLUE, style.RED), strict=True
-        ):
-            ax.plot(result["coupling"], result[name].where(shown), line, color=colour, label=kind)
-        ax.axvline(
-            result.attrs["fold_coupling"], color="0.5", linewidth=0.8, label=r"$K_\mathrm{bd}$"
-        )
-        ax.set(xlabel=style.label(result["coupling"]), xlim=(0, None))
+        ax.plot(coupling, result[name].where(extended), color=style.BLUE, label="stable")
+        ax.plot(coupling, result[name].where(~stable), "--", color=style.RED, label="unstable")
+        ax.axvline(fold, color="0.5", linewidth=0.8, label=r"$K_\mathrm{bd}$")
+        ax.set(xlabel=style.label(coupling), xlim=(0, None))
     panels[0].set_ylabel(r"phase difference $\theta_1 - \theta_2$ (rad)")
     panels[1].set_ylabel("modulus of the largest Floquet multiplier")
     panels[1].axhline(1, color="0.5", linewidth=0.8, linestyle=":")
@@ -130,9 +103,7 @@ def basins(result: xr.Dataset) -> Figure:
     fig, panels = style.figure(1, len(members) + (len(axes) == 1), (3.6, 3.4))
     for ax, (caption, member) in zip(panels, members, strict=False):
         sweeps.regimes(member.transpose("phase_difference", ...), ax)
-        ax.set_title(
-            f"{caption}\n{member['locked_share'].item():.0%} lock".strip(), fontsize="medium"
-        )
+        style.title(ax, f"{caption}\n{member['locked_share'].item():.0%} lock".strip())
     if len(axes) == 1:
         panels[-1].plot(share[axes[0]], share, "o-", color=style.BLUE, markersize=4)
         panels[-1].set(

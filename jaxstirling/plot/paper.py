@@ -18,7 +18,7 @@ def figures(paper: Paper) -> dict[str, Figure]:
 
 
 def _title(ax: Axes, letter: str, text: str) -> None:
-    ax.set_title(f"({letter}) {text}", fontsize="medium")
+    style.title(ax, f"({letter}) {text}")
 
 
 def _coupling(data: pd.DataFrame) -> str:
@@ -56,30 +56,15 @@ def _dynamics(paper: Paper) -> Figure:
     _title(ax, "a", "hysteresis")
     for ax, letter in zip(panels[1:], "bcd", strict=True):
         data = paper.panels[f"fig2{letter}"]
-        for engine, colour, line in (
-            (1, style.BLUE, "-"),
-            (2, style.RED, "--" if letter == "d" else "-"),
-        ):
-            # One turn is enough for a periodic orbit, and keeps its dashes apart.
-            shown = data if letter == "c" else data.tail(48)
-            options = {
-                "color": colour,
-                "linestyle": line,
-                "linewidth": 0.3 if letter == "c" else 1.4,
-            }
-            _on_cylinder(
-                ax,
-                shown[f"theta{engine}"],
-                shown[f"omega{engine}"],
-                label=f"engine {engine}",
-                **options,
-            )
-        ax.set(
-            xlabel=r"$\theta_i$",
-            ylabel=r"$\omega_i$",
-            ylim=(0.065, 0.085),
-            yticks=np.linspace(0.065, 0.085, 5),
-        )
+        # One turn is enough for a periodic orbit, and keeps its dashes apart.
+        shown, width = (data, 0.3) if letter == "c" else (data.tail(48), 1.4)
+        for engine, colour in ((1, style.BLUE), (2, style.RED)):
+            line = "--" if (engine, letter) == (2, "d") else "-"
+            options = {"color": colour, "linestyle": line, "linewidth": width}
+            motion = shown[f"theta{engine}"], shown[f"omega{engine}"]
+            _on_cylinder(ax, *motion, label=f"engine {engine}", **options)
+        ax.set(xlabel=r"$\theta_i$", ylabel=r"$\omega_i$", ylim=(0.065, 0.085))
+        ax.set_yticks(np.linspace(0.065, 0.085, 5))
         _title(ax, letter, _coupling(data))
     panels[3].legend(frameon=False)
     return fig

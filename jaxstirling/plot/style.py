@@ -7,17 +7,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..solve.verdict import Regime
+from ..solve.regime import Regime
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, SKY, PINK = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#56B4E9",
-    "#CC79A7",
-)
+BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"
+RED, SKY, PINK = "#D55E00", "#56B4E9", "#CC79A7"
 GREY = "#BBBBBB"
 SERIES = (BLUE, RED, GREEN, PINK, SKY, ORANGE)
 REGIME_COLOURS = {
@@ -43,7 +37,7 @@ def figure(
         **options,
     )
     for ax in axes.flat:
-        compact_ticks(ax)
+        ax.ticklabel_format(style="sci", scilimits=(-2, 4), useMathText=True, useOffset=False)
     return fig, axes.ravel()
 
 
@@ -51,8 +45,8 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return figure()[1][0] if ax is None else ax
 
 
-def compact_ticks(ax: Axes) -> None:
-    ax.ticklabel_format(style="sci", scilimits=(-2, 4), useMathText=True, useOffset=False)
+def title(ax: Axes, text: str, **options: Any) -> None:
+    ax.set_title(text, fontsize="medium", **options)
 
 
 def with_unit(name: str, unit: str | None) -> str:

@@ -11,11 +11,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..model.checks import InputError, one_of
-from ..solve.verdict import Regime
+from ..solve.regime import Regime
 from . import style
 
 _MOST_SLICES = 4
-_MOST_NAMED_ENGINES = 6
+_DASHES = ((), (4, 2), (1, 1.5), (6, 2, 1, 2), (10, 2), (4, 2, 1, 2, 1, 2))  # one per engine
+_DOT: dict[str, Any] = {"marker": "o", "linestyle": "none", "markersize": 3.5}
 _CROSS: dict[str, Any] = {
     "marker": "x",
     "color": "black",
@@ -54,47 +55,28 @@ def curve(result: xr.Dataset, variable: str | None = None, ax: Axes | None = Non
     result, ax = style.squeezed(result), style.axes_or_new(ax)
     (axis,) = _axes(result, 1, "a curve")
     values, x = chosen(result, variable), result[axis].values
-    lines = values.values.reshape(len(x), -1).T
-    joined = "none" if axis in ("case", "start") else "-"
-    for number, y in enumerate(lines):
-        named = 1 < len(lines) <= _MOST_NAMED_ENGINES
-        dashes = (None, (4, 2), (1, 1.5))[number % 3] if named else None
-        line = ax.plot(
-            x,
-            y,
-            color="0.35",
-            linewidth=1,
-            linestyle=joined,
-            label=f"engine {number + 1}" if named else None,
-        )
-        if dashes and joined == "-":
-            line[0].set_dashes(dashes)
-    for regime, colour in style.REGIME_COLOURS.items():
-        members = (result["regime"] == regime).values
+    y = values.values.reshape(len(x), -1)  # one column per engine, or just one
+    if axis not in ("case", "start"):
+        lines = ax.plot(x, y, color="0.35", linewidth=1)
+        if 1 < len(lines) <= len(_DASHES):
+            for number, line in enumerate(lines):
+                line.set(dashes=_DASHES[number], label=f"engine {number + 1}")
+
+    def mark(members: xr.DataArray, **options: Any) -> None:
         if members.any():
-            name = (
-                "turning"
-                if regime == Regime.LOCKED and result.attrs["engines"] == 1
-                else regime.name.lower()
-            )
-            ax.plot(
-                np.tile(x[members], len(lines)),
-                lines[:, members].ravel(),
-                "o",
-                color=colour,
-                markersize=3.5,
-                label=name,
-            )
-    if (doubtful := _unconverged(result).values).any():
-        ax.plot(
-            np.tile(x[doubtful], len(lines)),
-            lines[:, doubtful].ravel(),
-            label="not converged",
-            **_CROSS,
-        )
+            ax.plot(np.repeat(x[members.values], y.shape[1]), y[members.values].ravel(), **options)
+
+    for regime, colour in style.REGIME_COLOURS.items():
+        mark(result["regime"] == regime, color=colour, label=_name(result, regime), **_DOT)
+    mark(_unconverged(result), label="not converged", **_CROSS)
     ax.set(xlabel=style.label(result[axis]), ylabel=style.label(values))
     ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+def _name(result: xr.Dataset, regime: Regime) -> str:
+    lone = regime == Regime.LOCKED and result.attrs["engines"] == 1
+    return "turning" if lone else regime.name.lower()
 
 
 def _unconverged(result: xr.Dataset) -> xr.DataArray:
@@ -129,7 +111,7 @@ def _field(result: xr.Dataset, variable: str | None) -> xr.DataArray:
     return values.astype(float)
 
 
-def colour_bar(mesh: Any, axes: Any, name: str) -> None:
+def _colour_bar(mesh: Any, axes: Any, name: str) -> None:
     bar = np.ravel(axes)[0].figure.colorbar(mesh, ax=axes, label=name)
     bar.formatter.set_powerlimits((-2, 4))
     bar.formatter.set_useMathText(True)
@@ -140,7 +122,7 @@ def heatmap(result: xr.Dataset, variable: str | None = None, ax: Axes | None = N
     """A variable over a sweep's two axes. A white line bounds the locked region."""
     result, ax = style.squeezed(result), style.axes_or_new(ax)
     values = _field(result, variable)
-    colour_bar(_mesh(result, values, ax, cmap="viridis"), ax, style.label(values))
+    _colour_bar(_mesh(result, values, ax, cmap="viridis"), ax, style.label(values))
     return ax
 
 
@@ -151,7 +133,7 @@ def _regime_mesh(result: xr.Dataset, ax: Axes) -> None:
 
 def _regime_legend(result: xr.Dataset, ax: Axes) -> None:
     handles: list[Any] = [
-        Patch(color=colour, label=regime.name.lower())
+        Patch(color=colour, label=_name(result, regime))
         for regime, colour in style.REGIME_COLOURS.items()
         if (result["regime"] == regime).any()
     ]
@@ -168,18 +150,12 @@ def regimes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def require_drawable(axes: list[str]) -> None:
-    if not 1 <= len(axes) <= 3:
-        raise InputError(
-            f"a picture of a sweep needs 1 to 3 axes with more than one value, got {len(axes)}: "
-            f"{axes}"
-        )
-
-
 def overview(result: xr.Dataset, variable: str | None) -> Figure:
+    """Curves for one axis, maps for two, and slices for three."""
     result = style.squeezed(result)
     axes = style.axes_of(result["regime"])
-    require_drawable(axes)
+    if not 1 <= len(axes) <= 3:
+        raise InputError(f"a picture of a sweep needs 1 to 3 axes of several values, got {axes}")
     name = chosen(result, variable).name
     if len(axes) == 1:
         shown = [variable] if name == "omega" else ["omega", variable]
@@ -190,9 +166,8 @@ def overview(result: xr.Dataset, variable: str | None) -> Figure:
         fig, panels = style.figure(1, 2)
         regimes(result, panels[0]).set_title("Long-run motion")
         outlined = 0 < (result["regime"] == Regime.LOCKED).mean() < 1
-        heatmap(result, variable, panels[1]).set_title(
-            "White line: edge of locking" if outlined else ""
-        )
+        heatmap(result, variable, panels[1])
+        panels[1].set_title("White line: edge of locking" if outlined else "")
     else:
         fig = _slices(result, min(axes, key=lambda axis: result.sizes[axis]), variable or str(name))
     return fig
@@ -209,9 +184,9 @@ def _slices(result: xr.Dataset, axis: str, variable: str) -> Figure:
         piece = result.isel({axis: number})
         _regime_mesh(piece, above)
         mesh = _mesh(piece, values.isel({axis: number}), below, cmap="viridis", **limits)
-        above.set_title(style.setting(piece[axis]), fontsize="medium", pad=14)
+        style.title(above, style.setting(piece[axis]), pad=14)
     for ax in panels:
         ax.label_outer()
     _regime_legend(result, top[0])
-    colour_bar(mesh, bottom, style.label(values))
+    _colour_bar(mesh, bottom, style.label(values))
     return fig

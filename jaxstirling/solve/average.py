@@ -10,8 +10,8 @@ from ..model.dynamics import Batch
 from ..model.starts import Start, checked_start, resolve_start
 from ..model.system import State, System, checked_system
 from .derivatives import long_run_means
+from .request import Request
 from .results import Average, Facts, averages
-from .search import Request
 from .settings import checked_budget, checked_rtol, checked_solver
 
 

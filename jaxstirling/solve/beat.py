@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..model.dynamics import Batch, Scales
+from ..model.dynamics import Batch
+from ..model.scales import Scales
 from ..model.system import State
 from ..model.trig import sincos, wrap
 from . import blocks, pace
 from .adams import Adams
-from .lane import choose
+from .table import choose
 
 _MOST_STEPS = 20_000
 

@@ -48,6 +48,8 @@ def prime(batch: Batch, state: State, step: Array) -> History:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _steps(observe: bool, batch: Batch, motion: Motion, step: Array) -> Any:
+    """The loop of a block. It yields observations or, unless `observe`, cranks to observe."""
+
     def stride(carry: tuple[Motion, Array], _nothing: None) -> Any:
         (state, history), squares = carry
         for _step in range(_EVERY):
@@ -65,17 +67,15 @@ def fixed_block(
     batch: Batch, motion: Motion, step: Array, with_tangents: bool
 ) -> tuple[tuple[Motion, Array], Report]:
     """Take `STEPS` equal steps. Returns the sums, of shape (node, quantity, member), too."""
-    # The angle is not stored, since only its sine and cosine are observed.
     # Observing after the loop is quicker, as long as the stored cranks fit in the cache.
     inside = with_tangents or motion.state.theta.size > 256
     small = batch.network is None and batch.engines <= 4
     ((state, history), squares), seen = xla.as_one_kernel(
         _steps, inside, batch, motion, step, enabled=small
     )
-    rows, weights = (
-        seen if inside else batch.observe(Crank(jnp.zeros(()), *seen)),
-        _WEIGHTS.astype(step.dtype),
-    )
+    # The angle was not stored, since only its sine and cosine are observed.
+    rows = seen if inside else batch.observe(Crank(jnp.zeros(()), *seen))
+    weights = _WEIGHTS.astype(step.dtype)
     sums = jnp.concatenate([jnp.tensordot(weights, row, 1, precision="highest") for row in rows], 1)
     report = Report(
         roughness=jnp.sqrt(squares / _OBSERVATIONS),

@@ -58,11 +58,8 @@ def solve_point(batch: Batch, difference: Array, to_fold: Array, own_coupling: A
         unknowns, difference, _, iteration = carry
         along = jnp.zeros_like(unknowns).at[-1].set(1)
         # The harmonics settle first, or Newton's method could jump to the other orbit at this K.
-        arguments = (
-            unknowns,
-            difference,
-            own_coupling & ((iteration > 2) | (abs(jnp.sin(difference)) < 0.7)),
-        )
+        by_coupling = own_coupling & ((iteration > 2) | (abs(jnp.sin(difference)) < 0.7))
+        arguments = unknowns, difference, by_coupling
         sides = jnp.stack([-equations(*arguments), along], 1)
         step, tangent = jnp.linalg.solve(jax.jacfwd(equations)(*arguments), sides).T
         # The fold is the minimum of K(d) ≈ K_bd / sin d, whose curvature there is K itself.

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.dynamics import Batch, Scales
+from ..model.dynamics import Batch
 from ..model.network import pair_weight
 from ..model.pendulum import common_motion
+from ..model.scales import Scales
 from ..model.system import State
 from ..model.trig import Crank, sincos, wrap
 from . import orbit

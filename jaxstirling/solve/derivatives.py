@@ -19,11 +19,12 @@ from jax.custom_derivatives import SymbolicZero
 from ..model.checks import is_traced
 from ..model.dynamics import HEAT, Batch
 from . import orbit, tangents
-from .lane import Status
 from .pool import Outcome
+from .regime import Regime
+from .request import Request, Status
 from .results import Facts, facts_of
-from .search import Request, search
-from .verdict import Regime, slope_tolerance
+from .search import search
+from .verdict import slope_tolerance
 
 _POINTS = 48
 _TOLERANCE = 1e-9
@@ -82,10 +83,8 @@ class _Varied(eqx.Module):
     def batch(self, flat: Array) -> Batch:
         values, structure = jax.tree.flatten(self.fixed)
         for i in self.leaves:
-            values[i], flat = (
-                flat[: values[i].size].reshape(values[i].shape),
-                flat[values[i].size :],
-            )
+            size = values[i].size
+            values[i], flat = flat[:size].reshape(values[i].shape), flat[size:]
         return jax.tree.unflatten(structure, values)
 
 

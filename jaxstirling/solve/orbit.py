@@ -133,8 +133,10 @@ def _modes(
 ) -> tuple[Array, Callable[..., Array], Callable[..., Array]]:
     """The stiffness of the coupling's normal modes, and the maps to and from those modes."""
 
+    def pull(theta: Array) -> Array:
+        return batch.coupling * batch.pull(Crank.at(theta, jnp.zeros_like(theta)))
+
     def restoring(direction: Array) -> Array:
-        pull = lambda theta: batch.coupling * batch.pull(Crank.at(theta, theta))  # noqa: E731
         return jax.jvp(pull, (offsets,), (jnp.broadcast_to(direction[:, None], offsets.shape),))[1]
 
     if batch.engines == 1:

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.dynamics import Batch, Scales
+from ..model.dynamics import Batch
+from ..model.scales import Scales
 from .adams import DEPTH
 
 SHARE = 0.4  # of rtol, that time stepping aims to use

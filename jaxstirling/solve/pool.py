@@ -12,8 +12,10 @@ from jax import Array, lax
 from ..model.dynamics import Batch
 from ..model.system import State
 from . import lane, pace
-from .lane import Job, Status
-from .table import Table
+from .lane import Job
+from .request import Status
+from .rounds import advance
+from .table import Table, choose
 from .tangents import Directions
 from .verdict import Estimate
 from .window import Record
@@ -31,12 +33,8 @@ class Outcome(NamedTuple):
 def _queue(wanted: Array, priority: Array | None = None) -> Array:
     """The indices of the wanted members, by falling priority, then indices past the end."""
     size = len(wanted)
-    order = jnp.zeros(1, int)
-    if size > 1:
-        rank = (
-            ~wanted if priority is None else jnp.where(wanted, -jnp.nan_to_num(priority), jnp.inf)
-        )
-        order = jnp.argsort(rank)
+    rank = ~wanted if priority is None else jnp.where(wanted, -jnp.nan_to_num(priority), jnp.inf)
+    order = jnp.argsort(rank) if size > 1 else jnp.zeros(1, int)
     return jnp.append(jnp.where(wanted[order], order, size), size)
 
 
@@ -76,7 +74,7 @@ def integrate(
     def run_round(members: Table, carry: Any) -> Any:
         index, new, taken, lanes, record, results = carry
         parts, job, fresh = members.take(index)
-        lanes, busy = lane.choose(new, fresh, lanes), index < size
+        lanes, busy = choose(new, fresh, lanes), index < size
         if solver is None:
             lanes = lanes._replace(stale=lanes.stale & busy)
         else:
@@ -84,7 +82,7 @@ def integrate(
             idle = jax.tree.map(lambda x: jnp.where(busy, x, jnp.nan), lanes.motion)
             lanes = lanes._replace(motion=idle)
         tile = batch.with_members(parts)
-        lanes, record, estimate, status = lane.advance(lanes, record, tile, job, directions, solver)
+        lanes, record, estimate, status = advance(lanes, record, tile, job, directions, solver)
         done = (status != Status.WAITING.value) & busy
         ended = Outcome(estimate, lanes.motion.state, lanes.steps, status)
         results = results.put(jnp.where(done, index, size), ended)

@@ -9,11 +9,11 @@ from jax import Array
 
 from ..model.checks import is_traced
 from ..model.dynamics import ENTROPY, FRICTION, HEAT, ORDER, SIN_DIFFERENCE, Batch
-from ..model.engine import show
+from ..model.show import show
 from ..model.system import State
-from .lane import Status
 from .pool import Outcome
-from .verdict import Regime, classify, clusters
+from .regime import Regime, classify, clusters
+from .request import Status
 
 
 class Average(eqx.Module):

@@ -1,8 +1,7 @@
 """Find the long-run motion of a batch: by its orbit, by the tuned path, or adaptively."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -10,36 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..model.checks import is_traced
-from ..model.dynamics import EXTRA_ROWS, Batch, Scales
+from ..model.dynamics import EXTRA_ROWS, Batch
+from ..model.scales import Scales
 from ..model.system import State
 from ..model.trig import wrap
 from . import blocks, capture, orbit, pace, pool, tangents, xla
-from .lane import Job, Status, choose
+from .lane import Job
 from .pool import Outcome
-from .table import Table
+from .request import Request, Status, cpu_width, with_fallback
+from .table import Table, choose
 from .tangents import Directions
 from .verdict import Estimate, rounding_error
 
-Ended = TypeVar("Ended", bound=Any)  # a tree of per-member arrays, among them `status`
-
-FALLBACK = diffrax.Tsit5()
 # The tuned path is not worth it where friction cuts its step by more than this.
 _STIFF = 8
-
-
-class Request(NamedTuple):
-    """What is asked of each member. The last axis of every array is the member."""
-
-    start: State
-    rtol: Array
-    max_steps: Array
-    wanted: Array
-
-
-def cpu_width(engines: int, members: int) -> int:
-    """How many members to integrate side by side: enough to vectorise, few enough to cache."""
-    return min(members, 32 if engines <= 2 else 8 if engines <= 256 else 1)
 
 
 def _plan(batch: Batch, request: Request, tuned: bool) -> tuple[Job, Array, Array]:
@@ -98,7 +81,7 @@ def _locked_orbits(
     return trap, Outcome(estimate, state, none, none + Status.CAUGHT.value)
 
 
-def tuned_pass(
+def _tuned_pass(
     batch: Batch, request: Request, directions: Directions | None, width: int
 ) -> Outcome:
     """Settle every member that the tuned path can, and mark the rest as handed over."""
@@ -118,7 +101,7 @@ def tuned_pass(
     return choose(on_orbit, locked._replace(steps=outcome.steps), outcome)
 
 
-def adaptive_pass(
+def _adaptive_pass(
     batch: Batch,
     request: Request,
     directions: Directions | None,
@@ -132,22 +115,6 @@ def adaptive_pass(
     return pool.integrate(batch, job, outcome, wanted, directions, blocks.adaptive(solver), width)
 
 
-def with_fallback(
-    run: Callable[[Request, diffrax.AbstractSolver | None], Ended],
-    request: Request,
-    solver: diffrax.AbstractSolver | None,
-) -> Ended:
-    """Run the user's solver, or else the tuned path and then the fallback on what it leaves."""
-    outcome = run(request, solver)
-    if solver is not None:
-        return outcome
-    left = outcome.status == Status.HANDED_OVER.value
-    # Outside a trace, the fallback need not even be compiled until a member calls for it.
-    if not is_traced(left) and not left.any():
-        return outcome
-    return choose(left, run(request._replace(wanted=left), FALLBACK), outcome)
-
-
 def one_pass(
     batch: Batch,
     request: Request,
@@ -155,9 +122,10 @@ def one_pass(
     solver: diffrax.AbstractSolver | None,
     width: int,
 ) -> Outcome:
+    """The tuned pass or, given a solver, the adaptive one."""
     if solver is None:
-        return tuned_pass(batch, request, directions, width)
-    return adaptive_pass(batch, request, directions, width, solver)
+        return _tuned_pass(batch, request, directions, width)
+    return _adaptive_pass(batch, request, directions, width, solver)
 
 
 def search(

@@ -1,10 +1,11 @@
 """The accuracy, budget and solver that a user may ask for."""
 
-from typing import Any
-
-import diffrax
+from typing import TYPE_CHECKING, Any
 
 from ..model.checks import InputError, real_number, require, whole_number
+
+if TYPE_CHECKING:
+    import diffrax
 
 _TIGHTEST = {"double": 1e-12, "single": 1e-3}
 _LOOSEST = 0.1
@@ -22,9 +23,11 @@ def checked_budget(max_steps: Any) -> int:
     return 0 if max_steps is None else whole_number("max_steps", max_steps)
 
 
-def checked_solver(solver: Any) -> diffrax.AbstractSolver | None:
+def checked_solver(solver: Any) -> "diffrax.AbstractSolver | None":
     if solver is None:
         return None
+    import diffrax
+
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(f"solver must be a diffrax solver such as diffrax.Tsit5(), got {solver!r}")
     if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):

@@ -1,23 +1,21 @@
 """Trajectories of one system."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from ..model.checks import real_axis, require, require_x64, whole_number
-from ..model.dynamics import Batch, Scales
+from ..model.dynamics import Batch
+from ..model.scales import Scales
 from ..model.starts import Start, checked_start, resolve_start
 from ..model.system import State, System, checked_system
 from ..model.trig import Crank
 from . import blocks
+from .reverse import by_forward_mode
 from .settings import checked_rtol, checked_solver
 
 
@@ -102,19 +100,29 @@ def _simulate(
     leaves, structure = jax.tree.flatten((batch, ts, resolve_start(batch, start), rtol))
 
     def of_leaves(*leaves: Array) -> Array:
-        return _integrate(*jax.tree.unflatten(structure, leaves), max_steps, solver)  # type: ignore[call-arg]
+        batch, ts, state, rtol = jax.tree.unflatten(structure, leaves)
+        return _integrate(batch, ts, state, rtol, max_steps, solver)
 
-    theta, omega = _by_forward_mode(of_leaves)(*leaves)
+    theta, omega = by_forward_mode(of_leaves)(*leaves)
     # Samples that were not reached are NaN. They are masked so as not to spoil derivatives.
-    reached = jnp.isfinite(omega)
-    crank, engine = (
-        Crank.at(jnp.where(reached, theta, 0), jnp.where(reached, omega, 0)),
-        batch.engine,
+    reached, engine = jnp.isfinite(omega), batch.engine
+    crank = Crank.at(jnp.where(reached, theta, 0), jnp.where(reached, omega, 0))
+    bottom, top = engine.heat_fluxes(crank)
+
+    def known(values: Array, defined: bool = True) -> Array:
+        return jnp.where(reached & defined, values, jnp.nan)[..., 0]
+
+    return Trajectory(
+        ts=ts,
+        theta=known(crank.theta),
+        omega=known(crank.omega),
+        volume=known(engine.volume(crank.cos)),
+        temperature=known(engine.temperature(crank)),
+        heat_bottom=known(bottom, engine.has_heat),
+        heat_top=known(top, engine.has_heat),
+        power=known(batch.loads * crank.omega),
+        success=reached.all(),
     )
-    fluxes = [flux if engine.has_heat else flux + jnp.nan for flux in engine.heat_fluxes(crank)]
-    rows = [*crank[:2], engine.volume(crank.cos), engine.temperature(crank), *fluxes]
-    rows = [jnp.where(reached, row, jnp.nan)[..., 0] for row in (*rows, batch.loads * crank.omega)]
-    return Trajectory(ts, *rows, success=reached.all())  # type: ignore[misc]
 
 
 def _integrate(
@@ -159,28 +167,3 @@ def _integrate(
     )
     reached = (solution.ts == ts) & usable
     return jnp.where(reached[:, None, None], jnp.stack(solution.ys), jnp.nan)
-
-
-def _by_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Give a function that has only forward derivatives a reverse mode, through its Jacobian."""
-    wrapped = jax.custom_jvp(function)
-
-    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
-    def _(primals: Any, changes: Any) -> Any:
-        varied = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-
-        def with_jacobians(*arguments: Array) -> Any:
-            twice = lambda *values: (function(*values),) * 2  # noqa: E731
-            return jax.jacfwd(twice, varied, has_aux=True)(*arguments)
-
-        def contract(parts: tuple[Array, ...]) -> Array:
-            pairs = zip(parts, (changes[i] for i in varied), strict=True)
-            return sum(jnp.tensordot(part, change, np.ndim(change)) for part, change in pairs)  # type: ignore[return-value]
-
-        jacobians, value = _by_forward_mode(with_jacobians)(*primals)
-        structure: Any = jax.tree.structure(value)
-        return value, jax.tree.unflatten(
-            structure, map(contract, structure.flatten_up_to(jacobians))
-        )
-
-    return wrapped

@@ -1,4 +1,4 @@
-"""A tree of per-member arrays as one matrix, so that a gather or a scatter is one operation."""
+"""Select, gather and scatter members in trees of per-member arrays."""
 
 import math
 from typing import Any
@@ -11,8 +11,16 @@ from jax import Array
 from .xla import once
 
 
+def choose(condition: Array, yes: Any, no: Any) -> Any:
+    """Select between two trees, member by member."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
 class Table(eqx.Module):
-    """One row per member. Flags and counts are stored as floats."""
+    """A tree as one matrix, so that a gather or a scatter is one operation.
+
+    There is one row per member. Flags and counts are stored as floats.
+    """
 
     rows: Array
     structure: Any = eqx.field(static=True)

@@ -1,30 +1,18 @@
-"""Judge a record: the best means, their error, and the regime that they show."""
+"""Judge a record: the best means, and their error."""
 
-import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.dynamics import EXTRA_ROWS, HEAT, Batch, Scales
+from ..model.dynamics import EXTRA_ROWS, HEAT, Batch
+from ..model.scales import Scales
+from .regime import gaps
 from .window import Record
 
 # On the spread between windows, which sees only a part of a slow modulation.
 _SAFETY = 4
-
-
-class Regime(enum.IntEnum):
-    """The kind of long-run motion."""
-
-    LOCKED = 0
-    """All engines turn, at one mean speed."""
-    DRIFTING = 1
-    """All engines turn, at different mean speeds."""
-    STALLED = 2
-    """At least one engine does not turn."""
-    FAILED = 3
-    """There is no result, and the numbers are NaN."""
 
 
 class Estimate(NamedTuple):
@@ -110,7 +98,6 @@ def _too_slow_to_see(
 
     Such motion looks steady, so the spread between windows misses it.
     """
-
     typical = typical_speed(omega, scales)
 
     def unseen(frequency: Array) -> Array:
@@ -124,30 +111,6 @@ def _too_slow_to_see(
 
     swing = jnp.minimum(2 * batch.reach().max(0) / (scales.damping * typical), 1)
     return jnp.maximum(doubt(abs(omega), jnp.ones_like(swing)), doubt(gaps(omega), swing))
-
-
-def gaps(omega: Array) -> Array:
-    """The differences between neighbours, with the speeds sorted along the first axis."""
-    ordered = omega if len(omega) <= 2 else jnp.sort(omega, axis=0)
-    return abs(ordered[1:] - ordered[:-1])
-
-
-def classify(omega: Array, resolution: Array) -> tuple[Array, Array]:
-    """The regime, and which engines are at rest."""
-    resting = abs(omega) <= resolution
-    together = (gaps(omega) <= resolution).all(0)
-    turning = jnp.where(together, Regime.LOCKED.value, Regime.DRIFTING.value)
-    return jnp.where(resting.any(0), Regime.STALLED.value, turning).astype(jnp.int8), resting
-
-
-def clusters(omega: Array, resolution: Array) -> Array:
-    """Label engines that share a mean speed: 0 for the fastest, and so on down."""
-    if len(omega) <= 2:
-        return (omega.max(0) - omega > resolution).astype(jnp.int32)
-    order = jnp.argsort(-omega, axis=0)
-    breaks = gaps(omega)[::-1] > resolution
-    labels = jnp.concatenate([jnp.zeros_like(breaks[:1]), breaks]).cumsum(0, dtype=jnp.int32)
-    return jnp.take_along_axis(labels, jnp.argsort(order, axis=0), axis=0)
 
 
 def _largest(values: Array) -> Array:

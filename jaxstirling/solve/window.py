@@ -148,7 +148,8 @@ class Record(NamedTuple):
         size = weights.shape[1]
         newer, older = self.closed[..., :size, :, :], self.closed[..., 1 : size + 1, :, :]
         steady = once(newer + decay / (1 - decay) * (newer - older))
-        found = once(sum(weights[:, i, None] * steady[..., i : i + 1, :, :] for i in range(size)))
+        terms = [weights[:, i, None] * steady[..., i : i + 1, :, :] for i in range(size)]
+        found = once(sum(terms[1:], terms[0]))
         spread = functools.reduce(
             jnp.maximum, [abs(found[..., 1 + k, :, :]) for k in range(_CHECKS)]
         )

@@ -101,7 +101,10 @@ def test_every_kind_of_pair_gets_an_answer():
     np.testing.assert_allclose(found.backward[5], 3.5e-5, rtol=1e-2)
     assert np.isnan(found.forward[5:]).all()
     near = js.sweep(
-        load1=1e-5, load2=1.4e-5, coupling=found.forward.values[3] * np.array([0.999, 1.001])
+        js.System(),
+        load1=1e-5,
+        load2=1.4e-5,
+        coupling=found.forward.values[3] * np.array([0.999, 1.001]),
     )
     assert near.regime.values.tolist() == [js.Regime.DRIFTING, LOCKED]
 
@@ -126,7 +129,7 @@ def test_basins_grow_with_the_coupling_and_agree_with_single_runs():
     row = found.isel(coupling=1, speed_difference=4)
     speed = float(js.theory.synchronized_speed(js.System()))
     alone = [
-        js.sweep(start=js.State([np.pi, np.pi - d], [speed] * 2), coupling=1e-5).regime
+        js.sweep(js.System(), start=js.State([np.pi, np.pi - d], [speed] * 2), coupling=1e-5).regime
         for d in row.phase_difference.values
     ]
     assert row.regime.values.tolist() == alone

@@ -44,6 +44,12 @@ def test_bounds_fixed_loads_and_a_fixed_difference():
     np.testing.assert_allclose([fixed.loads.sum(), apart.loads.sum()], 8.416922e-5, rtol=1e-3)
 
 
+def test_a_difference_of_zero_is_held_too():
+    # The second load alone could rise further.
+    held = js.optimize_loads(STRONG, start="locked", bounds=(0, [2e-5, 1e-4]), difference=0)
+    np.testing.assert_allclose(held.loads, [2e-5, 2e-5])
+
+
 def test_it_stops_at_the_edge_of_locking_and_stays_on_its_branch():
     edge = js.optimize_loads(js.System(coupling=1e-5), start="locked", fixed=["load1"], rtol=1e-5)
     assert (edge.stopped, edge.converged) == ("edge of locking", False)

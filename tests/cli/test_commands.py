@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxstirling as js
-from jaxstirling.cli import main
+from jaxstirling.cli import COMMANDS
 from tests.oracle import DATA, ROOT
 
 
@@ -77,7 +77,7 @@ def test_optimize(cli):
     facts = summary(
         cli,
         "optimize --coupling 5e-5,6e-5 --start locked --starts 2 "
-        "--fix load1 --bounds 0:1e-4 -o h.nc --plot h.png",
+        "--fixed load1 --bounds 0:1e-4 -o h.nc --plot h.png",
     )
     assert [run["stopped"] for run in facts["runs"]] == ["optimum"] * 4
     assert facts["total_load"] == pytest.approx(8.4169e-5, rel=1e-3)
@@ -135,6 +135,8 @@ def test_from_bench_data_to_the_best_load(cli):
         ("sweep --friction -1", "friction"),
         ("sweep --delta-t 0,2", "delta_t"),
         ("sweep --rtol 1e-17", "rtol"),
+        ("swep", "Did you mean 'sweep'"),
+        ("sweep --cases cases.csv --load1 0,1", "--load1 takes one number with --cases"),
         ("sweep --copling 1", "--coupling"),
         ("sweep --coupling 0:1:1e12", "limit"),
         ("sweep --coupling 0:1:1e4 --load1 0:1:1e4 --load2 0:1:1e4", "limit"),
@@ -182,7 +184,7 @@ def test_bad_input_exits_with_2_before_computing(cli, line, message, compilation
     assert not compilations
 
 
-@pytest.mark.parametrize("name", main.commands)
+@pytest.mark.parametrize("name", COMMANDS)
 def test_every_command_is_explained(cli, name):
     assert f"jaxstirling {name}" in (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
     assert "--json" in cli(f"{name} --help").stdout

@@ -6,12 +6,17 @@ import subprocess
 import sys
 import time
 
+import diffrax
 import numpy as np
 import pytest
 import xarray as xr
 
 import jaxstirling as js
 from jaxstirling.ensemble import checkpoint
+from jaxstirling.ensemble.family import family_of
+from jaxstirling.ensemble.grid import Grid
+from jaxstirling.ensemble.provenance import fingerprint
+from jaxstirling.ensemble.settings import Settings
 
 SMALL = {"coupling": np.linspace(0, 6e-5, 40), "chunk_size": 10, "threads": 2}
 
@@ -25,7 +30,17 @@ def test_real_processes_are_interrupted_killed_and_resumed(tmp_path, monkeypatch
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)  # the command's own cache serves
     line = "sweep --coupling 0:6e-5:64 --load2 0:4e-5:64 "
     line += "--chunk-size 16 --checkpoint store -o x.nc --json"
-    command, store = [sys.executable, "-m", "jaxstirling", *line.split()], tmp_path / "store"
+    store = tmp_path / "store"
+    # A shell that runs the tests in the background has told its children to ignore Ctrl-C.
+    launch = """
+import runpy, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    runpy.run_module("jaxstirling")
+finally:
+    print("loaded:", {"diffrax", "dask", "matplotlib"} & set(sys.modules), file=sys.stderr)
+"""
+    command = [sys.executable, "-c", launch, *line.split()]
     options = {
         "cwd": tmp_path,
         "env": os.environ | {"JAXSTIRLING_CACHE": str(tmp_path / "cache")},
@@ -34,11 +49,7 @@ def test_real_processes_are_interrupted_killed_and_resumed(tmp_path, monkeypatch
     axes = {"coupling": np.linspace(0, 6e-5, 64), "load2": np.linspace(0, 4e-5, 64)}
     for how, status in ((signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)):
         wanted, deadline = len(stamps(store)) + 3, time.monotonic() + 300
-        # A shell that runs the tests in the background has told its children to ignore Ctrl-C.
-        restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-        with subprocess.Popen(
-            command, stderr=subprocess.PIPE, preexec_fn=restore, **options
-        ) as process:
+        with subprocess.Popen(command, stderr=subprocess.PIPE, **options) as process:
             while (
                 len(stamps(store)) < wanted
                 and process.poll() is None
@@ -48,7 +59,7 @@ def test_real_processes_are_interrupted_killed_and_resumed(tmp_path, monkeypatch
             process.send_signal(signal.SIGSTOP)
             try:
                 with pytest.raises(ValueError, match="store is in use"):
-                    js.sweep(checkpoint=store, **axes)
+                    js.sweep(js.System(), checkpoint=store, **axes)
             finally:
                 process.send_signal(how)
                 process.send_signal(signal.SIGCONT)
@@ -57,15 +68,17 @@ def test_real_processes_are_interrupted_killed_and_resumed(tmp_path, monkeypatch
         assert not (tmp_path / "x.nc").exists()
 
     before = stamps(store)
-    summary = json.loads(subprocess.run(command, capture_output=True, check=True, **options).stdout)
+    last = subprocess.run(command, capture_output=True, check=True, **options)
+    assert "loaded: set()" in last.stderr  # with its kernel on disk, it starts quickly
+    summary = json.loads(last.stdout)
     assert 0 < summary["resumed"] == 16 * len(before) < 4096
     assert before.items() <= stamps(store).items()
     assert len(list((tmp_path / "cache").glob("*.kernel"))) == 1
-    xr.testing.assert_allclose(js.load(tmp_path / "x.nc"), js.sweep(**axes), rtol=1e-9)
+    xr.testing.assert_allclose(js.load(tmp_path / "x.nc"), js.sweep(js.System(), **axes), rtol=1e-9)
 
 
 def test_torn_and_misplaced_chunks_are_recomputed(tmp_path):
-    expected = js.sweep(checkpoint=tmp_path, **SMALL)
+    expected = js.sweep(js.System(), checkpoint=tmp_path, **SMALL)
     files = sorted(tmp_path.glob("chunk-*"))
     whole = files[0].read_bytes()
     files[1].write_bytes(whole)
@@ -73,7 +86,9 @@ def test_torn_and_misplaced_chunks_are_recomputed(tmp_path):
     flipped = bytearray(files[2].read_bytes())
     flipped[flipped.index(expected.heat.values[2].tobytes())] ^= 1
     files[2].write_bytes(flipped)
-    resumed = js.sweep(checkpoint=tmp_path, **SMALL | {"threads": 1, "chunk_size": None})
+    resumed = js.sweep(
+        js.System(), checkpoint=tmp_path, **SMALL | {"threads": 1, "chunk_size": None}
+    )
     assert resumed.members_resumed == 10
     xr.testing.assert_equal(resumed, expected)
 
@@ -90,11 +105,11 @@ def test_a_full_disk_stops_the_run_and_loses_nothing(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint.np, "savez", filling)
         with pytest.raises(OSError, match=r"cannot write .*chunk.*No space"):
-            js.sweep(checkpoint=tmp_path, **SMALL)
+            js.sweep(js.System(), checkpoint=tmp_path, **SMALL)
     assert not list(tmp_path.glob(".*"))
-    resumed = js.sweep(checkpoint=tmp_path, **SMALL)
+    resumed = js.sweep(js.System(), checkpoint=tmp_path, **SMALL)
     assert resumed.members_resumed == 20
-    xr.testing.assert_equal(resumed, js.sweep(**SMALL))
+    xr.testing.assert_equal(resumed, js.sweep(js.System(), **SMALL))
 
 
 @pytest.mark.parametrize(
@@ -109,16 +124,24 @@ def test_a_full_disk_stops_the_run_and_loses_nothing(tmp_path, monkeypatch):
     ],
 )
 def test_other_settings_are_refused_by_name(tmp_path, change):
-    js.sweep(checkpoint=tmp_path, **SMALL)
+    js.sweep(js.System(), checkpoint=tmp_path, **SMALL)
     before = stamps(tmp_path)
     with pytest.raises(ValueError, match=f"other settings: {next(iter(change))} was"):
-        js.sweep(checkpoint=tmp_path, **SMALL | change)
+        js.sweep(js.System(), checkpoint=tmp_path, **SMALL | change)
     assert stamps(tmp_path) == before
+
+
+def test_wrapped_solvers_are_told_apart():
+    first, second = (
+        fingerprint(Grid(family_of(js.System())), Settings(solver=diffrax.HalfSolver(solver)))
+        for solver in (diffrax.Euler(), diffrax.Heun())
+    )
+    assert (first["solver"], second["solver"]) == ("HalfSolver(Euler)", "HalfSolver(Heun)")
 
 
 def test_a_folder_of_other_files_is_left_alone(tmp_path):
     (tmp_path / "thesis.tex").write_text("mine")
     for path in (tmp_path, tmp_path / "thesis.tex"):
         with pytest.raises(ValueError, match="checkpoint"):
-            js.sweep(checkpoint=path, **SMALL)
+            js.sweep(js.System(), checkpoint=path, **SMALL)
     assert [path.name for path in tmp_path.iterdir()] == ["thesis.tex"]

@@ -34,16 +34,18 @@ def test_a_cluster_survives_a_killed_worker_and_shares_checkpoints(tmp_path, mon
                 victims.pop(0).kill()
 
         monkeypatch.setattr(checkpoint.Checkpoint, "store", store_then_kill)
-        result = js.sweep(client=client, chunk_size=16, checkpoint=tmp_path / "store", **axes)
+        result = js.sweep(
+            js.System(), client=client, chunk_size=16, checkpoint=tmp_path / "store", **axes
+        )
         assert not victim.is_running()
         summary = json.loads(
             cli(f"sweep --coupling 0,6e-5 --scheduler {local.scheduler_address} --json").stdout
         )
         assert (summary["locked"], summary["drifting"]) == (1, 1)
-    xr.testing.assert_allclose(result, js.sweep(**axes), rtol=1e-9)
-    assert js.sweep(checkpoint=tmp_path / "store", **axes).members_resumed == 48 * 32
+    xr.testing.assert_allclose(result, js.sweep(js.System(), **axes), rtol=1e-9)
+    assert js.sweep(js.System(), checkpoint=tmp_path / "store", **axes).members_resumed == 48 * 32
     with pytest.raises(ValueError, match="client is closed"):
-        js.sweep(client=client)
+        js.sweep(js.System(), client=client)
 
 
 def test_a_silent_scheduler_gets_a_clear_error(cli, monkeypatch):

@@ -1,3 +1,4 @@
+import functools
 import os
 import re
 import subprocess
@@ -13,7 +14,8 @@ import jaxstirling as js
 from jaxstirling.ensemble import chunks, compiled, devices
 from jaxstirling.ensemble.family import family_of
 from jaxstirling.ensemble.grid import Grid
-from jaxstirling.ensemble.kernel import Settings, kernel, padded
+from jaxstirling.ensemble.kernel import settle
+from jaxstirling.ensemble.settings import Settings
 
 COUPLINGS = np.linspace(0, 6e-5, 101)
 
@@ -22,7 +24,7 @@ def test_all_devices_share_a_grid_that_does_not_divide_evenly(tmp_path):
     code = """
 import sys, numpy as np, jaxstirling as js
 from jaxstirling.ensemble import compiled
-js.save(js.sweep(coupling=np.linspace(0, 6e-5, 101)), sys.argv[1])
+js.save(js.sweep(js.System(), coupling=np.linspace(0, 6e-5, 101)), sys.argv[1])
 print(sorted(key[2].id for key in compiled._executables))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
@@ -34,12 +36,12 @@ print(sorted(key[2].id for key in compiled._executables))
     )
     assert run.stdout.strip() == "[0, 1, 2]", run.stderr
     np.testing.assert_allclose(
-        js.load(tmp_path / "x.nc").omega, js.sweep(coupling=COUPLINGS).omega, rtol=1e-9
+        js.load(tmp_path / "x.nc").omega, js.sweep(js.System(), coupling=COUPLINGS).omega, rtol=1e-9
     )
 
 
 def test_a_chunk_that_runs_out_of_memory_is_halved(monkeypatch):
-    expected, real, sizes = js.sweep(coupling=COUPLINGS), compiled.run_kernel, []
+    expected, real, sizes = js.sweep(js.System(), coupling=COUPLINGS), compiled.run_kernel, []
 
     def small_card(arguments, *rest):
         sizes.append(arguments[0].members)
@@ -49,7 +51,7 @@ def test_a_chunk_that_runs_out_of_memory_is_halved(monkeypatch):
 
     monkeypatch.setattr(chunks, "_too_large", {})
     monkeypatch.setattr(compiled, "run_kernel", small_card)
-    result = js.sweep(coupling=COUPLINGS, threads=1, device="cpu")
+    result = js.sweep(js.System(), coupling=COUPLINGS, threads=1, device="cpu")
     assert sizes == [2048, 1024, 512, 256, 128, 64, 32, 32, 32, 32]
     np.testing.assert_allclose(result.omega, expected.omega, rtol=1e-9)
 
@@ -86,9 +88,10 @@ def lowered_for_cuda(function, *arguments):
 )
 def test_kernels_lower_for_cuda_without_callbacks(system, settings):
     batch, start, _ = Grid(family_of(system), {}, "drifting").everyone()
-    text = lowered_for_cuda(
-        kernel(settings.solver, settings.gradients, 256), *padded(batch, start, settings, 256)
+    kernel = functools.partial(
+        settle, solver=settings.solver, gradients=settings.gradients, width=256
     )
+    text = lowered_for_cuda(kernel, *chunks.padded(batch, start, settings, 256))
     assert "stablehlo.while" in text
     assert "callback" not in text
     # Scalars may be double, but no array of members.

@@ -21,14 +21,16 @@ RANDOM = {
 
 @pytest.fixture(scope="module")
 def random():
-    result = js.sweep(grid=False, **RANDOM)
+    result = js.sweep(js.System(), grid=False, **RANDOM)
     assert result.converged.all()
     return result
 
 
 def test_every_reference_pair():
     table = pd.read_csv(DATA / "pairs.csv")
-    result = js.sweep(grid=False, **{name: table[name].tolist() for name in table.columns[:8]})
+    result = js.sweep(
+        js.System(), grid=False, **{name: table[name].tolist() for name in table.columns[:8]}
+    )
     assert result.converged.all()
     assert [js.Regime(r).name.lower() for r in result.regime.values] == table["regime"].tolist()
     found = np.column_stack([result.omega, result.heat, result.efficiency])
@@ -53,7 +55,10 @@ def test_swapping_the_engines_swaps_the_speeds():
         "load2": values["load1"],
         "start": js.State([2.5, 1.0], [0.07, 0.09]),
     }
-    one, other = js.sweep(grid=False, **values), js.sweep(grid=False, **values | mirror)
+    one, other = (
+        js.sweep(js.System(), grid=False, **values),
+        js.sweep(js.System(), grid=False, **values | mirror),
+    )
     np.testing.assert_allclose(one.omega, other.omega[:, ::-1], rtol=1e-6)
     np.testing.assert_allclose(one.heat, other.heat, rtol=1e-6)
 
@@ -65,7 +70,7 @@ def test_a_member_does_not_depend_on_its_company(random, options):
     order = np.random.default_rng(1).permutation(96)[:50]
     values = {name: axis[order] for name, axis in RANDOM.items()}
     values["load1"][::5] = 10  # failing neighbours
-    result = js.sweep(grid=False, **values, **options)
+    result = js.sweep(js.System(), grid=False, **values, **options)
     failed = values["load1"] == 10
     assert ((result.regime == js.Regime.FAILED) == failed).all()
     np.testing.assert_allclose(result.omega[~failed], random.omega[order][~failed], rtol=1e-9)
@@ -73,7 +78,7 @@ def test_a_member_does_not_depend_on_its_company(random, options):
 
 def test_a_lane_keeps_nothing_of_its_earlier_members():
     axes = {"coupling": np.linspace(0, 6e-5, 48), "load2": np.linspace(0, 4e-5, 32)}
-    refilled, fresh = js.sweep(**axes), js.sweep(chunk_size=32, **axes)
+    refilled, fresh = js.sweep(js.System(), **axes), js.sweep(js.System(), chunk_size=32, **axes)
     xr.testing.assert_allclose(refilled, fresh, rtol=1e-12, atol=1e-15)
 
 
@@ -127,7 +132,7 @@ def test_new_grids_never_recompile(random, compilations):
 
 
 def test_single_precision_has_honest_errors(random):
-    single = js.sweep(grid=False, rtol=1e-3, precision="single", **RANDOM)
+    single = js.sweep(js.System(), grid=False, rtol=1e-3, precision="single", **RANDOM)
     error = np.maximum(
         abs(single.omega / random.omega - 1).max("engine"), abs(single.heat / random.heat - 1)
     )

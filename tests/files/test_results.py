@@ -13,19 +13,21 @@ STORED = {"coupling": [0, 3e-5, 6e-5], "load2": [1.2799e-5, 10]}
 
 @pytest.fixture(scope="module")
 def result():
-    return js.sweep(**STORED)
+    return js.sweep(js.System(), **STORED)
 
 
 @pytest.mark.parametrize("suffix", [".nc", ".csv"])
 def test_every_kind_of_result_comes_back_identical(result, tmp_path, suffix):
-    labelled = js.sweep(grid=False, coupling=[0] * 4, start=["locked"] * 4).assign_coords(
-        note=("case", np.array(["=1+1", "nan", "'a\nb", "007"], object))
-    )
+    labelled = js.sweep(
+        js.System(), grid=False, coupling=[0] * 4, start=["locked"] * 4
+    ).assign_coords(note=("case", np.array(["=1+1", "nan", "'a\nb", "007"], object)))
     for original in (
         result,
         result.isel(load2=0),
         result.sel(engine=2),
-        js.sweep(),
+        js.sweep(
+            js.System(),
+        ),
         labelled,
         js.hysteresis(js.System(), coupling=[0, 6e-5]),
         js.transitions(js.System(), load1=0, load2=[0, 1e-7]),
@@ -96,7 +98,7 @@ def test_files_of_format_1_still_open_whole(result, tmp_path):
     np.testing.assert_allclose(stored.omega, result.omega, rtol=2e-6)
     # One of the checkpoint's three chunks is missing, as after an interruption.
     folder = shutil.copytree(DATA / "format1" / "checkpoint", tmp_path / "checkpoint")
-    resumed = js.sweep(checkpoint=folder, **STORED)
+    resumed = js.sweep(js.System(), checkpoint=folder, **STORED)
     assert resumed.members_resumed == 4
     assert set(stored.variables) <= set(resumed.variables)
     np.testing.assert_allclose(resumed.omega, stored.omega, rtol=2e-6)

@@ -41,6 +41,21 @@ def test_the_published_scaling_speeds_and_thresholds():
     assert -5.804 < js.stall_point(LAG.replace(delta_t=-1), "delta_t").value < -5.803
 
 
+def test_the_stall_load_of_an_engine_whose_lag_limits_its_speed():
+    # Unloaded, this engine spends only a small part of its torque on friction.
+    rig = LAG.replace(delta_t=20, lag=0.05, friction=5e-7)
+    load = js.stall_point(rig).value
+    unloaded = js.sweep(rig).omega.item()
+    assert load > 2 * rig.friction * unloaded
+    around = js.sweep(rig, js.State([0], [unloaded]), load=[0.99 * load, 1.01 * load])
+    assert (around.omega[:, 0] > 0).values.tolist() == [True, False]
+
+
+def test_a_network_is_not_dropped_from_a_rig_file(tmp_path):
+    with pytest.raises(ValueError, match="holds no network"):
+        js.save_rig(LAG.replace(loads=[0, 0, 0], network="chain"), tmp_path / "rig.toml")
+
+
 def test_the_conductance_model_agrees_with_its_equations_in_si_units():
     rig, load, delta_t = CONDUCTANCE, 3e-5, 20.0
     stroke, gas = rig.piston_area * rig.crank_radius, rig.moles * 8.314
@@ -152,6 +167,6 @@ def test_bad_rig_files_are_refused(tmp_path, old, new, message):
 
 def test_a_rig_file_survives_saving_and_utf16(tmp_path):
     rig, path = LAG.replace(delta_t=-12, loads=[0, -1e-6]), tmp_path / "rig.toml"
-    js.save_rig(rig, path, "two\nlines")
+    js.save_rig(rig, path, comment="two\nlines")
     path.write_text(path.read_text(), encoding="utf-16")
     np.testing.assert_equal(js.load_rig(path).parameters(), rig.parameters())

@@ -8,7 +8,10 @@ import jaxstirling as js
 @pytest.fixture(scope="module")
 def cube():
     return js.sweep(
-        coupling=[6e-5, 0, 3e-5], load1=np.linspace(0, 4e-5, 4), load2=[0, 1e-5, 2e-5, 3e-5, 10]
+        js.System(),
+        coupling=[6e-5, 0, 3e-5],
+        load1=np.linspace(0, 4e-5, 4),
+        load2=[0, 1e-5, 2e-5, 3e-5, 10],
     )
 
 
@@ -46,7 +49,7 @@ def test_what_cannot_be_drawn_says_why(cube):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: js.sweep(coupling=[0, 2e-5], start=["drifting", "locked"]),
+        lambda: js.sweep(js.System(), coupling=[0, 2e-5], start=["drifting", "locked"]),
         lambda: js.hysteresis(js.System(), coupling=[0, 6e-5], load2=[1e-5, 2e-5]),
         lambda: js.transitions(js.System(), load1=0, load2=[0, 3e-6, 9e-5]),
         lambda: js.locked_branch(js.System(), points=7),

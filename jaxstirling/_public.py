@@ -1,0 +1,22 @@
+"""Where the public names come from. The package loads this when one of them is first used."""
+
+from .analysis.basins import basins
+from .analysis.gradcheck import gradient_check
+from .analysis.hysteresis import hysteresis
+from .analysis.optimize import optimize_loads
+from .analysis.orbits import locked_branch, locked_orbits
+from .analysis.stall import stall_point
+from .analysis.transitions import transitions
+from .ensemble.sweep import sweep
+from .files.measurements import load_measurements
+from .files.results import load, save
+from .files.rigs import load_rig, save_rig
+from .lab.fit import fit
+from .lab.measurements import Measurements
+from .lab.rig import Rig
+from .model.dynamics import vector_field
+from .model.engine import Engine
+from .model.system import State, System
+from .solve.average import average
+from .solve.regime import Regime
+from .solve.simulate import simulate

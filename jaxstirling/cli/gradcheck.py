@@ -1,0 +1,41 @@
+"""`jaxstirling gradcheck`."""
+
+import dataclasses
+from typing import Any
+
+import click
+
+from ..analysis.gradcheck import gradient_check
+from .command import computing_command
+from .options import (
+    plot_option,
+    start_option,
+    system_options,
+)
+from .outputs import Outputs
+from .systems import describe
+
+
+@computing_command
+@system_options("NUMBER")
+@start_option
+@plot_option
+def gradcheck(start: str | None, picture: str | None, as_json: bool, **options: Any) -> None:
+    """Check the optimum formula, and the simulation's gradient.
+
+    \b
+    a. The quasilinear efficiency is stationary at the formula's load.
+    b. jax.grad agrees with finite differences, at the given loads and coupling.
+    c. How far the simulation's best load lies from the formula's.
+
+    Exits with status 1 if a or b fails.
+    """
+    described = describe(options)
+    outputs = Outputs(None, picture, described.files)
+    check = gradient_check(described.single(), start or "drifting")
+    outputs.write(check)
+    facts = {"passed": check.passed} | dataclasses.asdict(check)
+    del facts["curves"]
+    outputs.report(as_json, facts, [repr(check)])
+    if not check.passed:
+        raise click.exceptions.Exit(1)

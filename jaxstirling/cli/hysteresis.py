@@ -1,0 +1,95 @@
+"""`jaxstirling hysteresis`."""
+
+from typing import Any
+
+import click
+import numpy as np
+
+from ..analysis.hysteresis import hysteresis as run_hysteresis
+from ..model.checks import InputError
+from ..solve.regime import Regime
+from .command import computing_command
+from .options import (
+    accuracy_options,
+    output_options,
+    quiet_option,
+    start_option,
+    system_options,
+)
+from .outputs import Outputs
+from .summary import MOST_ROWS, census, quantity, unit_of
+from .systems import describe
+
+
+@computing_command
+@system_options()
+@click.option(
+    "--step", metavar="NAME", help="The axis to step along.  [default: the first one given]"
+)
+@start_option
+@accuracy_options
+@output_options
+@quiet_option
+def hysteresis(
+    step: str | None,
+    start: str | None,
+    rtol: float,
+    max_steps: int | None,
+    output: str | None,
+    picture: str | None,
+    quiet: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Step a parameter up and back again.
+
+    Each step goes on from where the last one ended. An AXIS is a number, a list a,b,c, or
+    first:last:count. Other axes run as a batch.
+
+    \b
+      jaxstirling hysteresis --coupling 0:6e-5:151 -o loop.csv --plot loop.png
+    """
+    described = describe(options)
+    outputs = Outputs(output, picture, described.files)
+    if not described.axes:
+        raise InputError("give an axis to step along, such as --coupling 0:6e-5:151")
+    result = run_hysteresis(
+        described.system,
+        start or "drifting",
+        rtol,
+        max_steps=max_steps,
+        step=step and step.replace("-", "_"),
+        progress=not quiet,
+        **described.values,
+    )
+    outputs.write(result)
+
+    axis = result[result.attrs["step"]]
+    facts, lines = census(result)
+    facts["changes"] = _changes(result) if len(described.axes) == 1 else None
+    lines.insert(0, f"{axis.size} steps of {axis.name} in each direction")
+    for change in (facts["changes"] or [])[:MOST_ROWS]:
+        before, after = (quantity(change[name], unit_of(axis)) for name in ("last", "first"))
+        passage = f"last {change['from']} at {before}, first {change['to']} at {after}"
+        lines.append(f"  {change['direction']}: {passage}")
+    outputs.report(as_json, facts, lines)
+
+
+def _changes(result: Any) -> list[dict[str, Any]]:
+    """Where the regime changes, in the order of the process."""
+    changes = []
+    for direction, order in (("forward", 1), ("backward", -1)):
+        regime = result["regime"].sel(direction=direction).values[::order]
+        axis = result[result.attrs["step"]].values[::order]
+        names = [Regime(kind).name.lower() for kind in regime]
+        changes += [
+            {
+                "direction": direction,
+                "from": names[i],
+                "last": axis[i],
+                "to": names[i + 1],
+                "first": axis[i + 1],
+            }
+            for i in np.flatnonzero(np.diff(regime))
+        ]
+    return changes

@@ -1,0 +1,159 @@
+"""The options that several commands share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+import numpy as np
+
+from ..ensemble.grid import require_room
+from ..lab.rig import UNITS
+from ..model.checks import InputError, real_array
+from ..model.network import LAYOUTS
+from ..model.starts import STARTS
+
+PER_ENGINE = ("load", "sigma", "conductance", "friction", "delta-t", "p-air")
+MOST_ENGINES = 1_000_000
+
+_PARAMETERS = {
+    "coupling": "Coupling strength K.  [default: 0]",
+    "load1": "Load torque on engine 1.  [default: 8.5324e-7]",
+    "load2": "Load torque on engine 2; likewise --load3, ...  [default: 1.2799e-5]",
+    "load": "Load torque on every engine.",
+    "sigma": "Piston's half stroke, as a share of the half volume.  [default: 0.02]",
+    "conductance": "Thermal conductance G.  [default: 1.5]",
+    "friction": "Friction coefficient.  [default: 1e-3]",
+    "delta_t": "Bottom plate's temperature less the top plate's.  [default: 1/29.3]",
+    "p_air": "Outside pressure.  [default: 1/V(pi/4)]",
+}
+RIG_ONLY = [name for name in UNITS if name not in (*_PARAMETERS, "loads")]
+
+
+def flag(name: str) -> str:
+    """The option for a parameter: --delta-t for delta_t."""
+    return "--" + name.replace("_", "-")
+
+
+def parse_axis(text: str) -> Any:
+    """A float, or an array of them. Raises `ValueError` for any other text."""
+    text = text.replace("−", "-")
+    if ":" not in text:
+        return np.array([float(part) for part in text.split(",")]) if "," in text else float(text)
+    first, last, count = (float(part) for part in text.split(":"))
+    if not (count >= 1 and count.is_integer()):
+        raise InputError(
+            f"the count must be a whole number from 1 up, got {count:g}; an axis cannot be empty"
+        )
+    require_room(int(count))
+    real_array("each end", [first, last])
+    return np.linspace(first, last, int(count))
+
+
+class _Axis(click.ParamType):
+    name = "axis"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return parse_axis(value)
+        except InputError as error:
+            self.fail(str(error), param, ctx)
+        except ValueError:
+            self.fail(f"{value!r} is not a number, a list a,b,c, or first:last:count", param, ctx)
+
+
+def axis_option(name: str, **settings: Any) -> Callable[[Any], Any]:
+    return click.option(flag(name), type=_Axis(), **settings)
+
+
+def stacked(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """One decorator for several options."""
+
+    def decorate(function: Any) -> Any:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+dialect_options = stacked(
+    click.option("--encoding", metavar="NAME", help="Code page of tables that are not Unicode."),
+    click.option(
+        "--decimal",
+        type=click.Choice([".", ","]),
+        help="Decimal mark of tables that leave it open.",
+    ),
+)
+
+
+def rig_options(metavar: str, *shared: str) -> Callable[[Any], Any]:
+    """Hidden options for a rig's own keys, and for some that it shares with `Engine`."""
+    return stacked(
+        *(axis_option(name, metavar=metavar, hidden=True) for name in (*shared, *RIG_ONLY))
+    )
+
+
+def system_options(metavar: str = "AXIS", without: tuple[str, ...] = ()) -> Callable[[Any], Any]:
+    """The options from which `systems.describe` builds the engines."""
+    return stacked(
+        *(
+            axis_option(name, metavar=metavar, help=text)
+            for name, text in _PARAMETERS.items()
+            if name not in without
+        ),
+        click.option(
+            "--engines",
+            type=click.IntRange(1, MOST_ENGINES),
+            metavar="N",
+            help="Number of engines.  [default: as many as loads, or 2]",
+        ),
+        click.option(
+            "--loads",
+            metavar="LIST|FILE",
+            help="One load per engine: a,b,c, first:last:count, or a table.",
+        ),
+        click.option(
+            "--network",
+            metavar="NAME|FILE",
+            help=f"{', '.join(LAYOUTS)}, lattice:3x4, or an edge list.  [default: all-to-all]",
+        ),
+        click.option(
+            "--rig",
+            metavar="FILE",
+            help=(
+                "A TOML file of an engine in SI units. All values are then in SI, loads default "
+                "to 0, and an option such as --inertia overrides the file's key."
+            ),
+        ),
+        rig_options(metavar),
+        dialect_options,
+    )
+
+
+start_option = click.option(
+    "--start",
+    type=click.Choice(STARTS),
+    help="The initial state, which picks the branch where two coexist.  [default: drifting]",
+)
+rtol_option = click.option(
+    "--rtol", default=1e-6, show_default=True, help="Relative error allowed in speeds and heat."
+)
+accuracy_options = stacked(
+    rtol_option,
+    click.option(
+        "--max-steps",
+        type=float,
+        metavar="N",
+        help="Budget of time steps per member.  [default: 3e5 or more]",
+    ),
+)
+plot_option = click.option(
+    "--plot", "picture", metavar="FILE", help="Draw a picture: .png, .pdf or .svg."
+)
+output_options = stacked(
+    click.option("-o", "--output", metavar="FILE", help="Save the result: .nc or .csv."),
+    plot_option,
+)
+quiet_option = click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")

@@ -1,0 +1,86 @@
+"""What a command prints: lines for people, or JSON for programs."""
+
+import json
+import math
+from typing import Any
+
+import click
+import numpy as np
+
+from ..solve.regime import Regime
+
+MOST_ROWS = 20
+
+
+def report(as_json: bool, facts: dict[str, Any], lines: list[str]) -> None:
+    """Print the lines or, `as_json`, the facts."""
+    click.echo(json.dumps(_plain(facts), indent=1) if as_json else "\n".join(lines))
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no arrays and no NaN."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def quantity(value: Any, unit: str | None, digits: int = 6) -> str:
+    """A number or a few, with their unit."""
+    values = np.ravel(value)
+    text = ", ".join(f"{x:.{digits}g}" for x in values[:6]) + (", ..." if len(values) > 6 else "")
+    return text if unit in (None, "1") else f"{text} {unit}"
+
+
+def unit_of(values: Any) -> str | None:
+    return values.attrs.get("units")
+
+
+def records(result: Any, names: list[str], axes: list[str]) -> list[dict[str, Any]]:
+    """Some variables of each member, after its place on the axes."""
+    shape = result[names[0]]
+    columns = {name: result[name].broadcast_like(shape).values.ravel() for name in (*axes, *names)}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def table(members: list[dict[str, Any]], names: list[str]) -> list[str]:
+    """The first records, as aligned lines under their names."""
+
+    def line(cells: list[Any]) -> str:
+        return "".join(f"{x:>15}" if isinstance(x, str) else f"{x:>15.7g}" for x in cells)
+
+    lines = [line(names), *(line([each[name] for name in names]) for each in members[:MOST_ROWS])]
+    if len(members) > MOST_ROWS:
+        lines.append(f"  and {len(members) - MOST_ROWS} more rows")
+    return lines
+
+
+def census(result: Any) -> tuple[dict[str, Any], list[str]]:
+    """Count the regimes and the members that cannot be trusted, and say what to do about those."""
+    regime, rtol = result["regime"].values, result.attrs["rtol"]
+    counts = {kind.name.lower(): int((regime == kind).sum()) for kind in Regime}
+    doubtful = ~result["converged"].values & (regime != Regime.FAILED)
+    facts = {"members": regime.size, **counts, "unconverged": int(doubtful.sum()), "rtol": rtol}
+
+    names = {"locked": "turning"} if result.attrs["engines"] == 1 else {}
+    shown = [name for name, count in counts.items() if count or name == "failed"]
+    listed = ", ".join(f"{counts[name]:,} {names.get(name, name)}" for name in shown)
+    lines = [f"{listed}, {doubtful.sum():,} unconverged at rtol {rtol:g}"]
+    if doubtful.any():
+        worst, steps = (result[name].values[doubtful].max() for name in ("error", "steps"))
+        lines += [
+            f"Unconverged members keep their estimate and their error (at most {worst:.1g}).",
+            f"Try --max-steps {10 * steps:.0e} or a looser --rtol; chaotic motion never converges.",
+        ]
+    if counts["failed"]:
+        si = result.attrs["unit_system"] == "SI"
+        scale = ", in N m" if si else ": an engine drives about 8e-5 at the default values"
+        lines += [
+            "Failed members left the model's range and hold NaN.",
+            f"Check the size of their loads{scale}.",
+        ]
+    if "comment" in result.attrs:
+        lines.append(result.attrs["comment"])
+    return facts, [f"  {line}" for line in lines]

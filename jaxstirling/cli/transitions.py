@@ -1,0 +1,39 @@
+"""`jaxstirling transitions`."""
+
+from typing import Any
+
+from ..analysis.transitions import transitions as find_transitions
+from .command import computing_command
+from .options import (
+    output_options,
+    system_options,
+)
+from .outputs import Outputs
+from .summary import records, table
+from .systems import describe
+
+
+@computing_command
+@system_options(without=("coupling",))
+@output_options
+def transitions(output: str | None, picture: str | None, as_json: bool, **options: Any) -> None:
+    """The couplings at which a pair stops drifting, and unlocks.
+
+    "backward" is K_bd, below which the pair cannot stay locked. "forward" is K_fd, above which
+    it always locks. An AXIS is a number, a list a,b,c, or first:last:count.
+
+    \b
+      jaxstirling transitions --load1 0 --load2 0:2e-5:11 --plot regions.png
+    """
+    described = describe(options)
+    outputs, axes = Outputs(output, picture, described.files), list(described.axes)
+    outputs.require_axes(described.axes, 1, 1)
+    result = find_transitions(described.system, **described.values)
+    outputs.write(result)
+    members = records(result, [str(name) for name in result.data_vars], axes)
+    lines = table(
+        members, [*axes, "backward", "forward", "forward_lower", "forward_upper", "status"]
+    )
+    if result.attrs["unit_system"] == "SI":
+        lines.insert(0, "Couplings and loads are in N m.")
+    outputs.report(as_json, {"transitions": members} if axes else members[0], lines)

@@ -1,0 +1,105 @@
+"""The record of what produced a result: its settings, its network and the versions."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from .._version import __version__, version_of
+from ..model.starts import Start
+from .family import Family
+from .grid import Grid
+from .settings import Settings
+
+FORMAT_VERSION = 1
+
+
+def attributes(
+    kind: str, coords: dict[str, Any], family: Family, settings: dict[str, Any]
+) -> dict[str, Any]:
+    """A dataset's attributes. They repeat the coordinates that have a single value."""
+    unset = [name for name, value in family.defaults.items() if value is None]
+    found = {
+        "kind": kind,
+        "format_version": FORMAT_VERSION,
+        "model": family.model,
+        "unit_system": _unit_system(family),
+        "engines": family.engines,
+        "network": _network_text(family),
+        **{name: "default" for name in unset if name not in coords},
+        **{name: float(parts[1]) for name, parts in coords.items() if parts[0] == ()},
+        **settings,
+        "jaxstirling_version": __version__,
+        **{f"{name}_version": version_of(name) for name in ("jax", "diffrax", "numpy")},
+    }
+    if family.model == "lag":
+        found["comment"] = "The lag model defines no heat flux, so it has no efficiency."
+    return found
+
+
+def described(grid: Grid, settings: Settings) -> dict[str, Any]:
+    """The settings that decide a result, as attributes."""
+    return {
+        "start": "varied" if "start" in grid.axes else _start_text(grid.start),
+        "rtol": settings.rtol,
+        "max_steps": settings.max_steps or "automatic",
+        "solver": _solver_text(settings.solver),
+        "precision": settings.precision,
+    }
+
+
+def fingerprint(grid: Grid, settings: Settings) -> dict[str, Any]:
+    """Everything that decides a sweep's numbers, in a form that is short and exact.
+
+    Checkpoints store this, so any change to it is a change of their format.
+    """
+    family = grid.family
+    return {
+        "model": family.model,
+        "unit_system": _unit_system(family),
+        "network": _digest(_network_text(family)),
+        "dimensions": [list(grid.sizes), list(grid.axes)],
+        "engines": family.engines,
+        "gradients": bool(settings.gradients),
+        **described(grid, settings),
+        **{name: _brief(parts[1]) for name, parts in grid.coordinates().items()},
+    }
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _brief(value: Any) -> Any:
+    value = np.asarray(value)
+    if value.size <= 4:
+        return value.tolist()
+    digest = _digest(json.dumps(value.tolist()))
+    return f"{value.size} values from {value[0]} to {value[-1]} (digest {digest})"
+
+
+def _unit_system(family: Family) -> str:
+    return "SI" if family.si else "dimensionless"
+
+
+def _solver_text(solver: Any) -> str:
+    if solver is None:
+        return "tuned"
+    wrapped = f"({_solver_text(solver.solver)})" if hasattr(solver, "solver") else ""
+    return type(solver).__name__ + wrapped
+
+
+def _start_text(start: Start) -> str:
+    if start.named[0]:
+        return "locked" if start.locked[0] else "drifting"
+    return json.dumps({name: part[:, 0].tolist() for name, part in start.state._asdict().items()})
+
+
+def _network_text(family: Family) -> str:
+    """A JSON list of [engine, engine, weight], with engines counted from 1, or "all-to-all"."""
+    if family.network is None:
+        return "all-to-all"
+    ends = np.stack([family.network.first, family.network.second], 1) + 1
+    edges = zip(ends.tolist(), np.asarray(family.network.weight).tolist(), strict=True)
+    return json.dumps([[*pair, weight] for pair, weight in edges])
