@@ -109,11 +109,14 @@ def _long_run_means_jvp(solver: diffrax.AbstractSolver | None, primals: Any, cha
         outcome = search(batch, request, None, solver)
         means, facts = _unpack(outcome)
         shape, on_orbit, elsewhere = _matching_orbit(lax.stop_gradient(batch), means, facts)
-        onward = request._replace(start=outcome.state, wanted=elsewhere)
-        refusal = _refuse_derivative(values.flat, elsewhere)
-        jacobian = _integrated_jacobian(batch, onward, directions, solver) + refusal
         solved, change = _orbit_change(values, shape, on_orbit, move)
-        means, change = means + refusal + solved, change + jnp.tensordot(move, jacobian, 1)
+        means += solved
+        # Outside a trace, the tangents need not even be compiled for a member on its orbit.
+        if is_traced(elsewhere) or elsewhere.any():
+            onward = request._replace(start=outcome.state, wanted=elsewhere)
+            refusal = _refuse_derivative(values.flat, elsewhere)
+            jacobian = _integrated_jacobian(batch, onward, directions, solver) + refusal
+            means, change = means + refusal, change + jnp.tensordot(move, jacobian, 1)
     return (means, facts), (change, jax.tree.map(_zero_tangent, facts))
 
 
