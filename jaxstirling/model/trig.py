@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 TURN = 2 * np.pi
+SinCos = Callable[[Array], tuple[Array, Array]]
 
 
 def _fit_in_square(function: Callable[[Any], Any], degree: int) -> list[float]:
@@ -37,18 +38,24 @@ def wrap(angle: Array) -> Array:
     return angle - TURN * turns
 
 
-@jax.custom_jvp
+def with_exact_derivative(sine_and_cosine: SinCos) -> SinCos:
+    """Differentiate by swapping sine and cosine, and not through the way that they are computed."""
+    function = jax.custom_jvp(sine_and_cosine)
+
+    @function.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        sin, cos = function(*primals)
+        return (sin, cos), (cos * tangents[0], -sin * tangents[0])
+
+    return function
+
+
+@with_exact_derivative
 def sincos(angle: Array) -> tuple[Array, Array]:
     """Sine and cosine, to 2e-14 plus the rounding of the angle."""
     x = wrap(angle)
     square = x * x
     return x * _horner(_SINC, square), _horner(_COS, square)
-
-
-@sincos.defjvp
-def _sincos_jvp(primals: Any, tangents: Any) -> Any:
-    sin, cos = sincos(*primals)
-    return (sin, cos), (cos * tangents[0], -sin * tangents[0])
 
 
 class Crank(NamedTuple):

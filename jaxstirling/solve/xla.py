@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from ..model.trig import Crank, sincos
+from ..model.trig import Crank, sincos, with_exact_derivative
 
 Tree = TypeVar("Tree")
 
@@ -33,7 +33,7 @@ def once(tree: Tree) -> Tree:
 
 def crank_at(theta: Array, omega: Array) -> Crank:
     """`Crank.at`, with the sine and cosine computed `once`."""
-    return Crank(theta, omega, *(_apart(_sincos, theta) if _needs_calls() else once(sincos(theta))))
+    return Crank(theta, omega, *_sincos_once(theta))
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any, enabled: bool) -> Any:
@@ -46,6 +46,11 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any, enabled: bool) 
         hint = set_xla_metadata(xla_cpu_small_call="true", inlineable="false")
     with hint:
         return function(*arguments)
+
+
+@with_exact_derivative
+def _sincos_once(theta: Array) -> tuple[Array, Array]:
+    return _apart(_sincos, theta) if _needs_calls() else once(sincos(theta))
 
 
 def _needs_calls() -> bool:
