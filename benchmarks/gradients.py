@@ -9,6 +9,7 @@ from . import grids, peers
 from .harness import Tables, race, ratio
 
 _STEP = 2e-8
+_SAMPLE = 128  # members of a grid whose errors are measured
 _POINTS = {
     "One locked pair": peers.Members(np.array([[6e-5], [8.5324e-7], [1.2799e-5]]), "locked"),
     "One drifting pair": peers.Members(np.array([[1.6e-5], [8.5324e-7], [1.2799e-5]]), "drifting"),
@@ -19,13 +20,11 @@ def _efficiency(means: Any, parameters: Any) -> Any:
     return (means[0] * parameters[1] + means[1] * parameters[2]) / means[2]
 
 
-def _true_gradient(members: peers.Members, window: float) -> np.ndarray:
+def _true_gradient(members: peers.Members) -> np.ndarray:
     """Fourth-order differences of long Taylor runs, of shape (parameter, member)."""
     shifts = _STEP * np.einsum("s,pd->pds", [-2, -1, 1, 2], np.eye(3))
     shifted = (members.parameters[:, None, None] + shifts[..., None]).reshape(3, -1)
-    values = _efficiency(
-        grids.reference(members._replace(parameters=shifted), 6e4, window), shifted
-    )
+    values = _efficiency(grids.reference(members._replace(parameters=shifted), 6e4, 2e5), shifted)
     return np.einsum("s,dsm->dm", [1, -8, 8, -1], values.reshape(3, 4, -1)) / (12 * _STEP)
 
 
@@ -38,44 +37,40 @@ def point_job(method: str, members: peers.Members) -> Callable[[], Any]:
         return js.average(js.System(parameters[1:], parameters[0]), members.start).efficiency
 
     def plain(parameters: Any) -> Any:
-        return _efficiency(
-            peers.diffrax_means(parameters, members.initial_state()[:, 0]), parameters
-        )
+        means = peers.diffrax_means(parameters, members.initial_state()[:, 0])
+        return _efficiency(means, parameters)
 
-    point = jax.numpy.asarray(members.parameters[:, 0])
-    if method == "differences":
-        value, shifts = jax.jit(ours), _STEP * np.eye(3)
-        return lambda: (
-            value(point),
-            [(float(value(point + s)) - float(value(point - s))) / (2 * _STEP) for s in shifts],
-        )[1]
-    function = jax.jit(
-        {"value": ours, "grad": jax.value_and_grad(ours), "plain": jax.value_and_grad(plain)}[
-            method
-        ]
+    point, value = jax.numpy.asarray(members.parameters[:, 0]), jax.jit(ours)
+    with_gradient = jax.jit(jax.value_and_grad(plain if method == "plain" else ours))
+
+    def differences() -> list[float]:
+        float(value(point))
+        shifts = _STEP * np.eye(3)
+        return [(float(value(point + s)) - float(value(point - s))) / (2 * _STEP) for s in shifts]
+
+    if method == "value":
+        return lambda: jax.device_get(value(point))
+    return (
+        differences if method == "differences" else lambda: jax.device_get(with_gradient(point))[1]
     )
-    return lambda: jax.tree.leaves(jax.device_get(function(point)))[-1]
 
 
 def grid_job(method: str, grid: grids.Grid) -> Callable[[], Any]:
-    def job() -> Any:
-        result = grid.sweep(gradients=method == "grad")
-        if method == "grad":
-            by_load = result["d_efficiency_d_load"].values.reshape(-1, 2).T
-            return np.vstack([result["d_efficiency_d_coupling"].values.ravel(), by_load])
-        if method == "differences":
-            axes = {"coupling": grid.coupling, "load1": grid.load, "load2": grid.load}
-            ends = [
-                [
-                    grid.sweep(**{name: axis + step})["efficiency"].values.ravel()
-                    for step in (-_STEP, _STEP)
-                ]
-                for name, axis in axes.items()
-            ]
-            return np.diff(ends, axis=1)[:, 0] / (2 * _STEP)
-        return None
+    def gradient() -> np.ndarray:
+        result = grid.sweep(gradients=True)
+        by_load = result["d_efficiency_d_load"].values.reshape(-1, 2).T
+        return np.vstack([result["d_efficiency_d_coupling"].values.ravel(), by_load])
 
-    return job
+    def slope(name: str, axis: np.ndarray) -> np.ndarray:
+        low, high = (grid.sweep(**{name: axis + step})["efficiency"] for step in (-_STEP, _STEP))
+        return (high.values - low.values).ravel() / (2 * _STEP)
+
+    def differences() -> np.ndarray:
+        grid.sweep()
+        axes = {"coupling": grid.coupling, "load1": grid.load, "load2": grid.load}
+        return np.array([slope(name, axis) for name, axis in axes.items()])
+
+    return {"value": grid.sweep, "grad": gradient, "differences": differences}[method]
 
 
 def many_job(method: str, engines: int) -> Callable[[], Any]:
@@ -112,33 +107,28 @@ def _rows(timings: dict[str, Any], error_of: Callable[[Any], Any] | None) -> lis
     ]
 
 
+def _point_rows(members: peers.Members, rounds: int) -> list[dict[str, Any]]:
+    truth = _true_gradient(members)[:, 0]
+    timings = race({method: (point_job, method, members) for method in _METHODS}, rounds)
+    return _rows(timings, lambda found: float(abs(found - truth).max() / abs(truth).max()))
+
+
+def _grid_rows(grid: grids.Grid, rounds: int) -> list[dict[str, Any]]:
+    truth = _true_gradient(grids.subset(grid.members(), _SAMPLE))
+
+    def quantiles(found: np.ndarray) -> str:
+        gaps = abs(found[:, grids.sample(found.shape[1], _SAMPLE)] - truth)
+        error = np.nan_to_num(gaps.max(0) / abs(truth).max(0), nan=np.inf)
+        median, most = np.quantile(error, [0.5, 0.9], method="higher")
+        return f"median {median:.0e}, 90% below {most:.0e}"
+
+    methods = ("value", "grad", "differences")
+    return _rows(race({method: (grid_job, method, grid) for method in methods}, rounds), quantiles)
+
+
 def run(rounds: int) -> Tables:
-    tables = {}
-    for title, members in _POINTS.items():
-        truth = _true_gradient(members, 2e5)[:, 0]
-        timings = race({method: (point_job, method, members) for method in _METHODS}, rounds)
-        tables[title] = _rows(
-            timings, lambda found, truth=truth: float(abs(found - truth).max() / abs(truth).max())
-        )
-    for title, grid in (
-        ("The locked branch", grids.LOCKED),
-        ("The standard grid", grids.standard()),
-    ):
-        members = grid.members()
-        some = grids.sample(members.parameters.shape[1], 128)
-        truth = _true_gradient(grids.subset(members, 128), 2e5)
-
-        def quantiles(found: np.ndarray, some: np.ndarray = some, truth: np.ndarray = truth) -> str:
-            error = np.nan_to_num(
-                abs(found[:, some] - truth).max(0) / abs(truth).max(0), nan=np.inf
-            )
-            return "median {:.0e}, 90% below {:.0e}".format(
-                *np.quantile(error, [0.5, 0.9], method="higher")
-            )
-
-        methods = ("value", "grad", "differences")
-        tables[title] = _rows(
-            race({method: (grid_job, method, grid) for method in methods}, rounds), quantiles
-        )
+    tables = {title: _point_rows(members, rounds) for title, members in _POINTS.items()}
+    tables["The locked branch"] = _grid_rows(grids.LOCKED, rounds)
+    tables["The standard grid"] = _grid_rows(grids.standard(), rounds)
     timings = race({method: (many_job, method, 100) for method in ("value", "grad")}, rounds)
     return tables | {"100 locked engines, by all their loads": _rows(timings, None)}

@@ -39,9 +39,8 @@ def sample(size: int, count: int) -> np.ndarray:
 
 
 def subset(members: peers.Members, count: int) -> peers.Members:
-    return members._replace(
-        parameters=members.parameters[:, sample(members.parameters.shape[1], count)]
-    )
+    chosen = sample(members.parameters.shape[1], count)
+    return members._replace(parameters=members.parameters[:, chosen])
 
 
 def reference(members: peers.Members, settle: float, window: float) -> np.ndarray:
@@ -65,9 +64,9 @@ def errors(means: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return abs(means / truth - 1).max(0)
 
 
-def jaxstirling_job(grid: Grid, options: dict[str, Any]) -> Callable[[], Any]:
+def jaxstirling_job(grid: Grid) -> Callable[[], Any]:
     def job() -> tuple[np.ndarray, np.ndarray]:
-        result = grid.sweep(**options)
+        result = grid.sweep()
         return means_of(result), result["converged"].values.ravel()
 
     return job

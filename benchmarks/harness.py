@@ -70,9 +70,8 @@ def _peak_memory() -> float:
     # Linux carries `ru_maxrss` over from the parent process, but not this.
     if (status := Path("/proc/self/status")).exists():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
 def race(contenders: dict[str, Contender], rounds: int) -> dict[str, Timing]:
@@ -101,35 +100,28 @@ def machine() -> dict[str, str]:
     found = {
         "device": f"{len(devices)} x {devices[0].device_kind}",
         "processor": f"{CORES} cores of {processor}",
+        "python": platform.python_version(),
     }
-    found["python"] = platform.python_version()
     versions = {package.name: package.version for package in importlib.metadata.distributions()}
     return found | {
         name: versions.get(name, "absent") for name in ("jaxstirling", "jax", "diffrax", "heyoka")
     }
 
 
+def markdown(rows: list[dict[str, Any]]) -> str:
+    def cell(value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        return f"{value:.3g}" if isinstance(value, float) and value < 1000 else f"{value:,.0f}"
+
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(map(cell, row.values()) for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
 def publish(name: str, machine: dict[str, str], tables: Tables) -> None:
     """Print the tables as Markdown, and store them as JSON."""
     for title, rows in tables.items():
-        columns = list(rows[0])
-        cells = [
-            [
-                f"{x:.3g}"
-                if isinstance(x, float) and abs(x) < 1000
-                else f"{x:,.0f}"
-                if isinstance(x, (int, float))
-                else x
-                for x in row.values()
-            ]
-            for row in rows
-        ]
-        print(
-            f"\n{title}\n",
-            *("| " + " | ".join(row) + " |" for row in (columns, ["---"] * len(columns), *cells)),
-            sep="\n",
-        )
+        print(f"\n{title}\n\n{markdown(rows)}")
     FOLDER.mkdir(parents=True, exist_ok=True)
-    (FOLDER / f"{name}.json").write_text(
-        json.dumps({"machine": machine, "tables": tables}, indent=1)
-    )
+    stored = json.dumps({"machine": machine, "tables": tables}, indent=1)
+    (FOLDER / f"{name}.json").write_text(stored)

@@ -1,6 +1,7 @@
 """The cost of a time step against the number of engines."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -18,19 +19,22 @@ def job(network: str, engines: int) -> Callable[[], int]:
 
 
 def run(rounds: int) -> Tables:
-    tables = {}
-    for network in ("ring", "all-to-all"):
-        timings = list(race({size: (job, network, size) for size in _SIZES}, rounds).values())
-        tables[f"One system, {network}"] = [
+    return {f"One system, {network}": _rows(network, rounds) for network in ("ring", "all-to-all")}
+
+
+def _rows(network: str, rounds: int) -> list[dict[str, Any]]:
+    timings = race({size: (job, network, size) for size in _SIZES}, rounds)
+    rows = []
+    for size, timing in timings.items():
+        smaller = timings.get(size // 10)
+        growth = ratio(timing, smaller, smaller.result / timing.result) if smaller else ""
+        rows.append(
             {
                 "engines": size,
                 "µs per step": 1e6 * timing.median / timing.result,
-                "over a tenth as many": ratio(timing, smaller, smaller.result / timing.result)
-                if smaller
-                else "",
-                "import and compile, s": timing.first - timing.median,
+                "over a tenth as many": growth,
+                "first run, s": timing.first,
                 "peak MiB": timing.memory,
             }
-            for size, timing, smaller in zip(_SIZES, timings, [None, *timings], strict=False)
-        ]
-    return tables
+        )
+    return rows

@@ -13,7 +13,7 @@ def job(side: int) -> Callable[[], float]:
 
 
 def run(rounds: int) -> Tables:
-    timings = race({side: (job, side) for side in _SIDES}, min(rounds, 2))
+    timings = race({side: (job, side) for side in _SIDES}, min(rounds, 3))
     rows = [
         {
             "members": side**3,

@@ -15,13 +15,11 @@ def peer_job(make: Callable[[], Any], members: peers.Members) -> Callable[[], An
 
 
 def run(rounds: int) -> Tables:
+    standard = _compare(grids.standard(), settle=1e5, window=4e5, rounds=rounds)
+    locked = _compare(grids.LOCKED, settle=4e4, window=2e4, rounds=rounds)
     return {
-        "The standard grid: 16 x 16 x 16, the drifting start": _compare(
-            grids.standard(), 1e5, 4e5, rounds
-        ),
-        "The locked branch: 16 x 32 x 32, the locked start": _compare(
-            grids.LOCKED, 4e4, 2e4, rounds
-        ),
+        "The standard grid: 16 x 16 x 16, the drifting start": standard,
+        "The locked branch: 16 x 32 x 32, the locked start": locked,
     }
 
 
@@ -29,35 +27,28 @@ def _compare(grid: grids.Grid, settle: float, window: float, rounds: int) -> lis
     members = grid.members()
     truth = grids.reference(members, settle, window)
     size = truth.shape[1]
-    timings = race(
-        {
-            "jaxstirling": (grids.jaxstirling_job, grid, {}),
-            "heyoka": (peer_job, peers.heyoka_runner, members),
-            "plain diffrax": (
-                peer_job,
-                peers.diffrax_runner,
-                grids.subset(members, _DIFFRAX_MEMBERS),
-            ),
-        },
-        rounds,
-    )
+    contenders = {
+        "jaxstirling": (grids.jaxstirling_job, grid),
+        "heyoka": (peer_job, peers.heyoka_runner, members),
+        "plain diffrax": (peer_job, peers.diffrax_runner, grids.subset(members, _DIFFRAX_MEMBERS)),
+    }
+    timings = race(contenders, rounds)
     rows = []
     for name, timing in timings.items():
         means, converged = timing.result
         count = means.shape[1]
         error = grids.errors(means, truth[:, grids.sample(size, count)])
+        misled = "" if converged is None else f"{(converged & ~(error <= 1e-5)).mean():.2%}"
         rows.append(
             {
                 "solver": name,
                 "members": count,
                 "µs per member": 1e6 * timing.median / count,
                 "time over jaxstirling's": ratio(timing, timings["jaxstirling"], size / count),
-                "import and compile, s": timing.first - timing.median,
+                "first run, s": timing.first,
                 "peak MiB": timing.memory,
                 "within 1e-6": f"{(error <= 1e-6).mean():.2%}",
-                "converged but off by 1e-5": ""
-                if converged is None
-                else f"{(converged & ~(error <= 1e-5)).mean():.2%}",
+                "converged but off by 1e-5": misled,
             }
         )
     return rows

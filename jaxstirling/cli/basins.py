@@ -6,19 +6,14 @@ import numpy as np
 
 from ..analysis.basins import basins as find_basins
 from .command import computing_command
-from .options import (
-    accuracy_options,
-    axis_option,
-    output_options,
-    system_options,
-)
+from .options import HIDDEN, accuracy_options, axis_option, output_options, system_options
 from .outputs import Outputs
 from .summary import census, records, table
 from .systems import describe
 
 
 @computing_command
-@system_options()
+@system_options(engines=HIDDEN, network=HIDDEN)
 @axis_option(
     "phase_difference", help="Starting theta1 - theta2.  [default: 48 values round the circle]"
 )

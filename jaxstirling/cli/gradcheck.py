@@ -7,11 +7,7 @@ import click
 
 from ..analysis.gradcheck import gradient_check
 from .command import computing_command
-from .options import (
-    plot_option,
-    start_option,
-    system_options,
-)
+from .options import plot_option, start_option, system_options
 from .outputs import Outputs
 from .systems import describe
 
@@ -29,6 +25,9 @@ def gradcheck(start: str | None, picture: str | None, as_json: bool, **options: 
     c. How far the simulation's best load lies from the formula's.
 
     Exits with status 1 if a or b fails.
+
+    \b
+      jaxstirling gradcheck --coupling 1.6e-5 --plot check.png
     """
     described = describe(options)
     outputs = Outputs(None, picture, described.files)

@@ -9,13 +9,7 @@ from ..analysis.hysteresis import hysteresis as run_hysteresis
 from ..model.checks import InputError
 from ..solve.regime import Regime
 from .command import computing_command
-from .options import (
-    accuracy_options,
-    output_options,
-    quiet_option,
-    start_option,
-    system_options,
-)
+from .options import accuracy_options, output_options, quiet_option, start_option, system_options
 from .outputs import Outputs
 from .summary import MOST_ROWS, census, quantity, unit_of
 from .systems import describe

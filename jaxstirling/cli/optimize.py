@@ -30,7 +30,7 @@ _ENDINGS = {
 
 
 @computing_command
-@system_options("NUMBER")
+@system_options("NUMBER", coupling={"metavar": "AXIS"})
 @click.option(
     "--objective",
     type=click.Choice(theory.OBJECTIVES),
@@ -85,7 +85,7 @@ def optimize(
     """Find the loads that give the most efficiency or power.
 
     The given loads are the first guess, and the search stays on the branch that they reach.
-    --coupling may be a list a,b,c or first:last:count, and then each value is optimised.
+    An AXIS is a number, a list a,b,c, or first:last:count, and each of its values is optimised.
 
     \b
       jaxstirling optimize --coupling 6e-5 --plot search.png

@@ -13,19 +13,39 @@ from ..model.network import LAYOUTS
 from ..model.starts import STARTS
 
 PER_ENGINE = ("load", "sigma", "conductance", "friction", "delta-t", "p-air")
-MOST_ENGINES = 1_000_000
 
 _PARAMETERS = {
     "coupling": "Coupling strength K.  [default: 0]",
     "load1": "Load torque on engine 1.  [default: 8.5324e-7]",
-    "load2": "Load torque on engine 2; likewise --load3, ...  [default: 1.2799e-5]",
-    "load": "Load torque on every engine.",
+    "load2": "Load torque on engine 2.  [default: 1.2799e-5]",
+    "load": "Load torque on every engine. --load3, --friction2 and the like set one engine's own.",
     "sigma": "Piston's half stroke, as a share of the half volume.  [default: 0.02]",
     "conductance": "Thermal conductance G.  [default: 1.5]",
     "friction": "Friction coefficient.  [default: 1e-3]",
     "delta_t": "Bottom plate's temperature less the top plate's.  [default: 1/29.3]",
     "p_air": "Outside pressure.  [default: 1/V(pi/4)]",
 }
+_STRUCTURE: dict[str, dict[str, Any]] = {
+    "engines": {
+        "type": int,
+        "metavar": "N",
+        "help": "Number of engines.  [default: as many as loads, or 2]",
+    },
+    "loads": {
+        "metavar": "LIST|FILE",
+        "help": "One load per engine: a,b,c, first:last:count, or a table.",
+    },
+    "network": {
+        "metavar": "NAME|FILE",
+        "help": f"{', '.join(LAYOUTS)}, lattice:3x4, or an edge list.  [default: {LAYOUTS[0]}]",
+    },
+    "rig": {
+        "metavar": "FILE",
+        "help": "A TOML file of an engine in SI units. All values are then in SI, loads default "
+        "to 0, and an option such as --inertia overrides the file's key.",
+    },
+}
+HIDDEN = {"hidden": True}
 RIG_ONLY = [name for name in UNITS if name not in (*_PARAMETERS, "loads")]
 
 
@@ -77,11 +97,11 @@ def stacked(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 dialect_options = stacked(
-    click.option("--encoding", metavar="NAME", help="Code page of tables that are not Unicode."),
+    click.option("--encoding", metavar="NAME", help="A table's code page, if it is not Unicode."),
     click.option(
         "--decimal",
         type=click.Choice([".", ","]),
-        help="Decimal mark of tables that leave it open.",
+        help="A table's decimal mark, where it is ambiguous.",
     ),
 )
 
@@ -93,41 +113,21 @@ def rig_options(metavar: str, *shared: str) -> Callable[[Any], Any]:
     )
 
 
-def system_options(metavar: str = "AXIS", without: tuple[str, ...] = ()) -> Callable[[Any], Any]:
-    """The options from which `systems.describe` builds the engines."""
-    return stacked(
-        *(
-            axis_option(name, metavar=metavar, help=text)
-            for name, text in _PARAMETERS.items()
-            if name not in without
-        ),
-        click.option(
-            "--engines",
-            type=click.IntRange(1, MOST_ENGINES),
-            metavar="N",
-            help="Number of engines.  [default: as many as loads, or 2]",
-        ),
-        click.option(
-            "--loads",
-            metavar="LIST|FILE",
-            help="One load per engine: a,b,c, first:last:count, or a table.",
-        ),
-        click.option(
-            "--network",
-            metavar="NAME|FILE",
-            help=f"{', '.join(LAYOUTS)}, lattice:3x4, or an edge list.  [default: all-to-all]",
-        ),
-        click.option(
-            "--rig",
-            metavar="FILE",
-            help=(
-                "A TOML file of an engine in SI units. All values are then in SI, loads default "
-                "to 0, and an option such as --inertia overrides the file's key."
-            ),
-        ),
-        rig_options(metavar),
-        dialect_options,
-    )
+def system_options(metavar: str = "AXIS", **changes: dict[str, Any] | None) -> Callable[[Any], Any]:
+    """The options from which `systems.describe` builds the engines.
+
+    `changes` holds other settings for some of them, or `None` for one that a command lacks.
+    """
+    axes = {
+        name: {"type": _Axis(), "metavar": metavar, "help": text}
+        for name, text in _PARAMETERS.items()
+    }
+    options = [
+        click.option(flag(name), **settings | change)
+        for name, settings in (axes | _STRUCTURE).items()
+        if (change := changes.get(name, {})) is not None
+    ]
+    return stacked(*options, rig_options(metavar), dialect_options)
 
 
 start_option = click.option(

@@ -24,6 +24,9 @@ def paper(output: str, quiet: bool, as_json: bool) -> None:
     """Reproduce Yin, Kori and Izumida (2023), and test its claims.
 
     Writes Figs. 2 to 4 as PNG and PDF, each panel's data as CSV, and the table of claims.
+
+    \b
+      jaxstirling paper -o paper
     """
     folder = Path(output)
     try:

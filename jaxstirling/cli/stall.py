@@ -5,20 +5,24 @@ from typing import Any
 from ..analysis.stall import stall_point
 from ..ensemble.family import family_of
 from .command import computing_command
-from .options import (
-    system_options,
-)
+from .options import HIDDEN, system_options
 from .summary import quantity, report
 from .systems import describe
 
 
 @computing_command
-@system_options("NUMBER", without=("coupling", "load2"))
+@system_options(
+    "NUMBER",
+    coupling=None,
+    load2=None,
+    load={"help": "Load torque.  [default: 0]"},
+    **dict.fromkeys(("load1", "engines", "loads", "network"), HIDDEN),
+)
 def stall(as_json: bool, **options: Any) -> None:
     """The load and the delta_t at which one engine stops.
 
-    The load is found at --delta-t. The temperature difference is found at --load, which here
-    defaults to 0, for either plate being the hot one.
+    The load is found at --delta-t. The temperature difference is found at --load, for either
+    plate being the hot one.
 
     \b
       jaxstirling stall --rig rig.toml --delta-t 20

@@ -16,8 +16,9 @@ from ..model.checks import InputError
 from ..model.engine import Engine
 from ..model.network import LAYOUTS
 from ..model.system import System
-from .options import MOST_ENGINES, RIG_ONLY, flag, parse_axis
+from .options import RIG_ONLY, flag, parse_axis
 
+_MOST_ENGINES = 1_000_000
 _PAPER = System().loads
 
 
@@ -42,6 +43,8 @@ def describe(options: dict[str, Any], usual_engines: int = 2) -> Described:
     options = dict(options)
     dialect = Dialect(options.pop("encoding"), options.pop("decimal"))
     engines, listed, network, path = map(options.pop, ("engines", "loads", "network", "rig"))
+    if engines is not None and not 1 <= engines <= _MOST_ENGINES:
+        raise InputError(f"--engines must be from 1 to {_MOST_ENGINES:,}, got {engines}")
     files = [name for name in (path, listed, network) if name and os.path.exists(name)]
     values = {name: value for name, value in options.items() if value is not None}
     singles = {name: value for name, value in values.items() if not np.ndim(value)}
@@ -52,7 +55,7 @@ def describe(options: dict[str, Any], usual_engines: int = 2) -> Described:
     elif rig and rig.loads is not None:
         loads = rig.loads
     else:
-        count = engines or min(max(highest_load(values), usual_engines), MOST_ENGINES)
+        count = engines or min(max(highest_load(values), usual_engines), _MOST_ENGINES)
         loads = np.zeros(count) if rig else np.linspace(_PAPER[0], _PAPER[1], count)
     if engines and len(loads) not in (1, engines):
         raise InputError(f"--engines is {engines}, but there are {len(loads)} loads")

@@ -4,17 +4,14 @@ from typing import Any
 
 from ..analysis.transitions import transitions as find_transitions
 from .command import computing_command
-from .options import (
-    output_options,
-    system_options,
-)
+from .options import HIDDEN, output_options, system_options
 from .outputs import Outputs
 from .summary import records, table
 from .systems import describe
 
 
 @computing_command
-@system_options(without=("coupling",))
+@system_options(coupling=None, engines=HIDDEN, network=HIDDEN)
 @output_options
 def transitions(output: str | None, picture: str | None, as_json: bool, **options: Any) -> None:
     """The couplings at which a pair stops drifting, and unlocks.

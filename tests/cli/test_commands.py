@@ -135,6 +135,7 @@ def test_from_bench_data_to_the_best_load(cli):
         ("sweep --friction -1", "friction"),
         ("sweep --delta-t 0,2", "delta_t"),
         ("sweep --rtol 1e-17", "rtol"),
+        ("sweep --engines 0", "--engines must be from 1"),
         ("swep", "Did you mean 'sweep'"),
         ("sweep --cases cases.csv --load1 0,1", "--load1 takes one number with --cases"),
         ("sweep --copling 1", "--coupling"),
