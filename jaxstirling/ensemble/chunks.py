@@ -11,7 +11,7 @@ import numpy as np
 
 from ..model.dynamics import Batch
 from ..model.starts import Start
-from ..solve.request import Request, with_fallback
+from ..solve.request import Request, lane_count, with_fallback
 from . import compiled, devices
 from .columns import Columns, place
 from .settings import Settings
@@ -78,9 +78,9 @@ def run_chunk(
         return {name: np.concatenate([piece[name] for piece in pieces], -1) for name in pieces[0]}
 
     inputs, request = padded(batch, start, settings, capacity)
-    width = devices.width(device, batch.engines, capacity)
 
     def run(request: Any, solver: Any) -> Any:
+        width = lane_count(device.platform, batch.engines, capacity, solver)
         return compiled.run_kernel((inputs, request), device, solver, settings.gradients, width)
 
     try:

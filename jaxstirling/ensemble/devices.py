@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from ..model.checks import InputError
-from ..solve.request import cpu_width
 from .settings import Settings
 
 _CPU_ENGINES = 4096  # in one chunk
@@ -63,8 +62,3 @@ def capacity(device: Any, engines: int, settings: Settings, members: int = _MOST
     room = (device.memory_stats() or {}).get("bytes_limit", 2**32) // (2 * lane)
     wanted = 1 << (max(members, 256) - 1).bit_length()
     return max(1, min(wanted, _MOST_MEMBERS, 1 << max(int(room).bit_length() - 1, 0)))
-
-
-def width(device: Any, engines: int, members: int) -> int:
-    """The members that are integrated side by side."""
-    return cpu_width(engines, members) if device.platform == "cpu" else members

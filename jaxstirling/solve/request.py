@@ -33,11 +33,16 @@ class Status(enum.IntEnum):
     FAILED = 4
 
 
-def cpu_width(engines: int, members: int) -> int:
+def lane_count(
+    platform: str, engines: int, members: int, solver: "diffrax.AbstractSolver | None"
+) -> int:
     """How many members to integrate side by side: enough to vectorise, few enough to cache."""
-    if engines <= 2:
-        return min(members, 32)
-    return min(members, 8) if engines <= 256 else 1
+    if platform != "cpu":
+        return members
+    # A general solver's loop does not vectorise on a CPU, and idle lanes cost as much as busy ones.
+    if solver is not None or engines > 256:
+        return 1
+    return min(members, 32 if engines <= 2 else 8)
 
 
 def with_fallback(

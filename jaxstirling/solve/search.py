@@ -16,7 +16,7 @@ from ..model.trig import wrap
 from . import blocks, capture, orbit, pace, pool, tangents, xla
 from .lane import Job
 from .pool import Outcome
-from .request import Request, Status, cpu_width, with_fallback
+from .request import Request, Status, lane_count, with_fallback
 from .table import Table, choose
 from .tangents import Directions
 from .verdict import Estimate, rounding_error
@@ -152,8 +152,7 @@ def _merging_vmaps(
     def run(members: Any, shared: Any) -> Outcome:
         (parts, request), (network, directions) = members, shared
         batch = Batch._make((*parts, network))
-        on_cpu = jax.default_backend() == "cpu"
-        width = cpu_width(batch.engines, batch.members) if on_cpu else batch.members
+        width = lane_count(jax.default_backend(), batch.engines, batch.members, solver)
         return one_pass(batch, request, directions, solver, width)
 
     @run.def_vmap
