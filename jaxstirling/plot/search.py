@@ -37,7 +37,8 @@ def optimum(found: Optimum) -> Figure:
     left.plot(x[:-1], y[:-1], color=style.RED, **_PATH)[0].set_label("search")
     left.plot(x[-1], y[-1], "w*", markeredgecolor="black", markersize=13, label="best")
     left.legend(fontsize="small", framealpha=0.9, loc="lower right")
-    style.title(left, style.setting(background["coupling"]))
+    key = sweeps.key_to_outline(background) if engines == 2 else ""
+    style.title(left, f"{style.setting(background['coupling'])}\n{key}".strip())
 
     right.set_prop_cycle(color=style.SERIES)
     right.plot(values[:-1], **_PATH)

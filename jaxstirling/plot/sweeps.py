@@ -126,6 +126,12 @@ def heatmap(result: xr.Dataset, variable: str | None = None, ax: Axes | None = N
     return ax
 
 
+def key_to_outline(result: xr.Dataset) -> str:
+    """What the line on a `heatmap` means, if it has one."""
+    outlined = 0 < (result["regime"] == Regime.LOCKED).mean() < 1
+    return "White line: edge of locking" if outlined else ""
+
+
 def _regime_mesh(result: xr.Dataset, ax: Axes) -> None:
     colours = ListedColormap(list(style.REGIME_COLOURS.values()))
     _mesh(result, result["regime"], ax, cmap=colours, vmin=-0.5, vmax=len(Regime) - 0.5)
@@ -165,9 +171,7 @@ def overview(result: xr.Dataset, variable: str | None) -> Figure:
     elif len(axes) == 2:
         fig, panels = style.figure(1, 2)
         regimes(result, panels[0]).set_title("Long-run motion")
-        outlined = 0 < (result["regime"] == Regime.LOCKED).mean() < 1
-        heatmap(result, variable, panels[1])
-        panels[1].set_title("White line: edge of locking" if outlined else "")
+        heatmap(result, variable, panels[1]).set_title(key_to_outline(result))
     else:
         fig = _slices(result, min(axes, key=lambda axis: result.sizes[axis]), variable or str(name))
     return fig
