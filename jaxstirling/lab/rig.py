@@ -134,7 +134,8 @@ class Rig:
 
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={show(np.asarray(x))}" for name, x in self.parameters().items())
-        return f"Rig(model={self.model!r}, {listed})"
+        network = "" if self.network is None else f", network={self.network!r}"
+        return f"Rig(model={self.model!r}, {listed}{network})"
 
 
 def check_range(rig: Rig, name: str, values: Any) -> None:
