@@ -57,10 +57,10 @@ def _begin(make: Callable[..., Callable[[], Any]], *arguments: Any) -> tuple[Any
     return _job(), time.perf_counter() - began
 
 
-def _repeat() -> float:
+def _repeat(shortest: float) -> float:
     """Seconds per call. A short job is repeated, so that the clock's noise averages out."""
     began, calls = time.perf_counter(), 0
-    while not calls or time.perf_counter() - began < 0.1:
+    while not calls or time.perf_counter() - began < shortest:
         _job()
         calls += 1
     return (time.perf_counter() - began) / calls
@@ -74,11 +74,13 @@ def _peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
-def race(contenders: dict[str, Contender], rounds: int) -> dict[str, Timing]:
-    """Start each contender, then time them in turn, round after round."""
+def race(contenders: dict[str, Contender], rounds: int, shortest: float = 0.1) -> dict[str, Timing]:
+    """Start each contender, then time them in turn, each for at least `shortest` seconds."""
     workers = {name: Worker() for name in contenders}
     firsts = {name: workers[name].ask(_begin, *contender) for name, contender in contenders.items()}
-    warm = np.array([[worker.ask(_repeat) for worker in workers.values()] for _ in range(rounds)])
+    warm = np.array(
+        [[worker.ask(_repeat, shortest) for worker in workers.values()] for _ in range(rounds)]
+    )
     return {
         name: Timing(*firsts[name], times, worker.ask_once(_peak_memory))
         for (name, worker), times in zip(workers.items(), warm.T, strict=True)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +51,7 @@ def _heyoka_survey(members: peers.Members, truth: np.ndarray) -> Iterator[Entry]
             previous = error
 
 
-def _front(entries: Iterator[Entry]) -> list[Entry]:
+def _front(entries: Iterable[Entry]) -> list[Entry]:
     """Those that nothing beats in both time and error."""
     front: list[Entry] = []
     for entry in sorted(entries, key=lambda entry: entry.cost):
@@ -72,17 +72,18 @@ def _ours(rtol: float, truth: np.ndarray) -> Entry:
 def run(rounds: int) -> Tables:
     members = grids.subset(grids.standard().members(), _SAMPLE)
     truth = grids.reference(members, 2e5, 1.6e6)
-    entries = _front(_heyoka_survey(members, truth))
-    entries += [_ours(rtol, truth) for rtol in 10.0 ** -np.arange(3, 11)]
+    theirs = _front(_heyoka_survey(members, truth))
+    entries = theirs + [_ours(rtol, truth) for rtol in 10.0 ** -np.arange(3, 11)]
     costs = np.median([[_timed(entry.job)[1] for entry in entries] for _ in range(rounds)], axis=0)
+    entries = [entry._replace(cost=float(cost)) for entry, cost in zip(entries, costs, strict=True)]
     rows = [
         {
             "solver": entry.solver,
             "settings": entry.settings,
-            "µs per member": float(cost),
+            "µs per member": entry.cost,
             "90% of errors below": entry.error,
         }
-        for entry, cost in zip(entries, costs, strict=True)
+        for entry in _front(entries[: len(theirs)]) + entries[len(theirs) :]
     ]
     _draw(rows)
     return {"The standard grid": rows}

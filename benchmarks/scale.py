@@ -8,20 +8,27 @@ from .harness import Tables, race, ratio
 _SIDES = (10, 22, 46, 100)
 
 
-def job(side: int) -> Callable[[], float]:
-    return lambda: float(grids.standard(side).sweep()["converged"].mean())
+def job(side: int) -> Callable[[], dict[str, float]]:
+    def means() -> dict[str, float]:
+        result = grids.standard(side).sweep()
+        return {name: float(result[name].mean()) for name in ("steps", "converged")}
+
+    return means
 
 
 def run(rounds: int) -> Tables:
-    timings = race({side: (job, side) for side in _SIDES}, min(rounds, 3))
+    # A shared machine's speed swings within seconds. The largest grid averages that out, so the
+    # small ones must too.
+    timings = race({side: (job, side) for side in _SIDES}, min(rounds, 3), shortest=20)
     rows = [
         {
             "members": side**3,
             "seconds": timing.median,
             "µs per member": 1e6 * timing.median / side**3,
             "over that at 10,648": ratio(timing, timings[22], (22 / side) ** 3),
+            "steps per member": timing.result["steps"],
             "peak MiB": timing.memory,
-            "converged": f"{timing.result:.2%}",
+            "converged": f"{timing.result['converged']:.2%}",
         }
         for side, timing in timings.items()
     ]
