@@ -17,7 +17,7 @@ from jax.experimental import serialize_executable
 
 from .._atomic import replacing
 from .._version import version_of
-from ..solve.xla import COMPILER_OPTIONS
+from ..solve.xla import compiler_options
 from .columns import Settled
 
 if TYPE_CHECKING:
@@ -70,7 +70,9 @@ def run_kernel(
             batch, request = jax.tree.unflatten(structure, leaves)
             return settle(batch, request, solver=solver, gradients=gradients, width=width)
 
-        return jax.jit(kernel).lower(leaves).compile(COMPILER_OPTIONS)
+        engines = arguments[0].engines
+        options = compiler_options(engines * width * (engines + 1 if gradients else 1))
+        return jax.jit(kernel).lower(leaves).compile(options)
 
     if key not in _executables:
         with _compiling:

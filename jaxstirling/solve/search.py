@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..model.checks import is_traced
 from ..model.dynamics import EXTRA_ROWS, Batch
 from ..model.scales import Scales
 from ..model.system import State
@@ -136,7 +137,17 @@ def search(
 ) -> Outcome:
     """The outcome of every wanted member, with derivatives along `directions`."""
     batch, request = lax.stop_gradient((batch, request))
-    return with_fallback(functools.partial(_merging_vmaps, batch, directions), request, solver)
+    run = _merging_vmaps
+    if not is_traced((batch, request, directions)):
+        run = _top_level(batch.engines * max(tangents.count(directions), 1))
+    return with_fallback(functools.partial(run, batch, directions), request, solver)
+
+
+@functools.cache
+def _top_level(state_size: int) -> Any:
+    """`_merging_vmaps` with the compiler options, which JAX refuses inside another `jit`."""
+    options = xla.compiler_options(state_size)
+    return eqx.filter_jit(_merging_vmaps, compiler_options=options)  # type: ignore[call-overload]
 
 
 @eqx.filter_jit

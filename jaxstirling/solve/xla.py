@@ -17,13 +17,24 @@ Tree = TypeVar("Tree")
 # costs as much as the arithmetic of a small batch. It also drops barriers before it fuses.
 OLDER_XLA = jax.__version_info__ < (0, 11)
 
-# Options for a top-level `jit`. Machines without AVX-512, and other devices, ignore them.
-COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-if OLDER_XLA:
-    COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # compiles a third sooner
+# Below this many values in a state, sharing one operation among cores costs more than it saves.
+_WORTH_SPLITTING = 20_000
 
 _sincos = jax.jit(sincos)
 _copy = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
+
+
+def compiler_options(state_size: int) -> dict[str, Any]:
+    """Options for a top-level `jit`, whose steps update arrays of `state_size` values.
+
+    Devices other than a CPU ignore them.
+    """
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if OLDER_XLA:
+        options["xla_cpu_use_fusion_emitters"] = False  # compiles a third sooner
+    if state_size < _WORTH_SPLITTING:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return options
 
 
 def once(tree: Tree) -> Tree:

@@ -118,6 +118,15 @@ def test_jit_and_vmap_agree_with_plain_calls_and_flag_bad_traced_values():
         np.testing.assert_allclose(many.heat[0, index], run(friction).heat, rtol=1e-9)
 
 
+def test_a_constant_system_and_a_stored_pullback_work_inside_jit():
+    # Plain calls pass compiler options, which JAX refuses under an outer `jit`.
+    system = js.System(coupling=1.6e-5)
+    scaled = jax.jit(lambda factor: factor * js.average(system).heat)
+    assert scaled.lower(2.0).out_info.shape == ()
+    _, pullback = jax.vjp(lambda k: js.average(js.System(coupling=k)).heat, 1.6e-5)
+    np.testing.assert_allclose(jax.jit(pullback)(1.0), pullback(1.0), rtol=1e-12)
+
+
 def test_new_values_never_recompile(compilations):
     js.average(js.System())
     compilations.clear()
