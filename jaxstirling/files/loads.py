@@ -20,7 +20,9 @@ def read_loads(path: str | os.PathLike[str], unit: str, dialect: Dialect) -> np.
     """A column headed "load", or a bare column or row of numbers. `unit` is "N m" or "1"."""
     table = read_table(path, _recognise, dialect)
     first = table.rows[0]
-    gaps = [a.number + 1 for a, b in itertools.pairwise(table.rows) if b.number > a.number + 1]
+    above = [table.units_row or table.header_row] if table.headers else []
+    filled = above + [row.number for row in table.rows]
+    gaps = [a + 1 for a, b in itertools.pairwise(filled) if b > a + 1]
     if gaps and len(first.cells) == 1:
         warnings.warn(
             f"{path}, row {gaps[0]}: no load here, so the next row is the next engine's",

@@ -35,6 +35,7 @@ class Table:
     delimiter: str
     decimal: str | None
     guessed_encoding: bool
+    units_row: int | None = None
 
     def error(self, problem: str, row: int | None = None, column: int | None = None) -> InputError:
         place = [self.path]
@@ -159,7 +160,7 @@ def _take_header(table: Table, recognise: Recogniser) -> None:
     below = table.rows[0].cells if table.rows else []
     wanted = [below[column] for column in table.columns.values() if column < len(below)]
     if any(wanted) and all(map(is_unit, wanted)) and not any(map(readings, below)):
-        units = table.rows.pop(0).cells
+        table.units_row, units = table.rows.pop(0)
         for column, unit in enumerate(units[: len(table.headers)]):
             table.headers[column] = table.headers[column]._replace(
                 unit=table.headers[column].unit or unit or None

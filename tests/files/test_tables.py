@@ -123,6 +123,15 @@ def test_loads(file, content):
 
 
 @pytest.mark.parametrize(
+    ("content", "row"),
+    [('load\n""\n1\n2', 2), ("load\nN m\n\n1\n2", 3), ("load\nN m\n1\n\n2", 4), ("1\n\n2", 2)],
+)
+def test_a_gap_in_a_column_of_loads_is_pointed_out(file, content, row):
+    with pytest.warns(UserWarning, match=f"row {row}: no load here"):
+        np.testing.assert_equal(read_loads(file(content), "N m", Dialect()), [1, 2])
+
+
+@pytest.mark.parametrize(
     ("content", "message"),
     [
         ("1,5e-5\n2,5e-5", "ambiguous"),
