@@ -15,7 +15,7 @@ from benchmarks import draws, reference
 from jaxstirling.model.dynamics import Batch
 from jaxstirling.model.observables import Observables
 from jaxstirling.model.scales import Scales
-from jaxstirling.solve.averaging.window import NODES
+from jaxstirling.solve.averaging.record import NODES
 from jaxstirling.solve.stepping import step_size
 from jaxstirling.solve.stepping.fixed import FixedStepper, started
 from jaxstirling.solve.stepping.stepper import Stepping

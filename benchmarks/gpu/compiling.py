@@ -92,7 +92,7 @@ def figures(system: js.System, options: Options, members: int, keep: Path) -> Fi
         )
         registers, spilled, instructions = _assembled(Path(dump), program.kernels(steps)[0].name)
 
-    lanes = chosen.schedule(engines, capacity, vectorises=True).widths[0]
+    lanes = chosen.schedule(backend.Workload(engines, capacity)).widths[0]
 
     def per_step(cost: Cost, count: float) -> Cost:
         return Cost(cost.launches / count, cost.traffic / count / lanes)

@@ -14,7 +14,7 @@ from jaxstirling.model.starts import checked_start
 from jaxstirling.solve.averaging import rounds
 from jaxstirling.solve.batching import backend, platforms
 from jaxstirling.solve.batching.accelerator import Accelerator
-from jaxstirling.solve.batching.backend import Schedule
+from jaxstirling.solve.batching.backend import Schedule, Workload
 from jaxstirling.solve.batching.cpu import Cpu
 from jaxstirling.solve.options import Options
 from jaxstirling.solve.outcome import Status
@@ -39,8 +39,8 @@ class _Scheduled(Cpu):
 
     like: Accelerator = dataclasses.field(default_factory=Accelerator)
 
-    def schedule(self, engines: int, members: int, vectorises: bool) -> Schedule:
-        return self.like.schedule(engines, members, vectorises)
+    def schedule(self, work: Workload) -> Schedule:
+        return self.like.schedule(work)
 
 
 def occupancy(members: int, scale: int) -> Occupancy:

@@ -1,5 +1,6 @@
 """What is measured along a motion, and averaged over it."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -71,23 +72,31 @@ def row_count(batch: Batch) -> int:
     return sum(count or 1 for count in _row_counts(batch).values())
 
 
-def observe(batch: Batch, crank: Crank) -> Observables:
-    """The observables at some moments."""
-    engine, omega = batch.aligned_with(crank).engine, crank.omega
+def observe(
+    batch: Batch, crank: Crank, parts: Sequence[tuple[Batch, Crank]] | None = None
+) -> Observables:
+    """The observables at some moments. `parts` may hold the same engines, in several batches."""
 
-    def summed(values: PerEngine) -> PerMember:
-        return total(conformed(values, omega))[..., 0, :]
+    def summed(term: Callable[[Batch, Crank], Array]) -> PerMember:
+        terms = [
+            total(conformed(term(some.aligned_with(these), these), these.omega))
+            for some, these in parts or [(batch, crank)]
+        ]
+        return sum(terms[1:], terms[0])[..., 0, :]
 
-    coherence = summed(crank.sin) ** 2 + summed(crank.cos) ** 2
+    def load_power(batch: Batch, crank: Crank) -> Array:
+        return batch.load_torque(crank.omega) * crank.omega
+
+    coherence = (total(crank.sin) ** 2 + total(crank.cos) ** 2)[..., 0, :]
     own = None if batch.observer is None else batch.observer.rows(batch, crank)
     return Observables(
-        omega=omega,
-        heat=summed(batch.heat_intake(crank)),
-        friction_power=summed(engine.friction_power(crank)),
-        entropy_production=summed(engine.entropy_production(crank)),
+        omega=crank.omega,
+        heat=summed(Batch.heat_intake),
+        friction_power=summed(lambda batch, crank: batch.engine.friction_power(crank)),
+        entropy_production=summed(lambda batch, crank: batch.engine.entropy_production(crank)),
         sin_difference=sin_difference_of_first_two(crank)[..., 0, :],
         order_parameter=jnp.sqrt(coherence + _ORDER_FLOOR) * (1 / batch.engines),
-        load_power=None if batch.load_law == CONSTANT else summed(batch.load_torque(omega) * omega),
+        load_power=None if batch.load_law == CONSTANT else summed(load_power),
         observed=own,
         observed_squared=None if own is None else own**2,
     )

@@ -14,6 +14,7 @@ from jaxtyping import Bool
 from ..model.arrays import NumPyOrJax, choose, like
 from .autodiff import sensitivities
 from .batching import executables, platforms
+from .batching.backend import Workload
 from .batching.packing import map_members
 from .batching.staging import Staged
 from .outcome import Outcome, Problem, Status
@@ -58,8 +59,8 @@ def settle_on(device: jax.Device, problem: Problem, solver: "Solver") -> Solutio
 
 def _run(device: jax.Device, problem: Problem, solver: "Solver") -> Solution:
     batch, chosen = problem.batch, platforms.for_device(device)
-    lanes = chosen.schedule(batch.engines, batch.members, vectorises=True).widths[0]
-    state_size = batch.engines * lanes * max(sensitivities.count(problem.directions), 1)
+    work = Workload(batch.engines, batch.members, sensitivities.count(problem.directions))
+    state_size = batch.engines * chosen.schedule(work).widths[0] * max(work.tangents, 1)
     solution = executables.call(one_pass, problem, solver, device, chosen, state_size)
     if (slow := solution.status == Status.RUNNING).any():
         return _finish_on_host(problem, solver, solution, np.flatnonzero(slow))

@@ -90,7 +90,7 @@ def test_reference_gradients(as_card):
 def test_a_users_vmap_gets_the_lanes_of_the_device_that_it_is_compiled_for():
     function = jax.vmap(lambda coupling: js.average(js.System(coupling=coupling)).efficiency)
     text = jax.jit(function).trace(np.zeros(5000)).lower(lowering_platforms=("cuda",)).as_text()
-    assert "tensor<84x7x5000xf64>" in text  # a block's observations, for all members at once
+    assert "tensor<21x16x5000xf64>" in text  # a block's states, for all members at once
     assert "x32xf64>" not in text
 
 

@@ -13,7 +13,8 @@ from ...model.dynamics import Batch
 from ...model.observables import Observables, Rows, row_count
 from ...model.scales import TINY, Scales
 from . import slow_motion
-from .window import Record
+from .record import Record
+from .window import window_means
 
 # The error of a window, over its gap to the shorter ones. A modulation about as slow as the window
 # is long moves them all together, so the gap shows only a part of it.
@@ -74,7 +75,8 @@ def estimate(
     The error covers the finite window alone, and is infinite while no window fits. `forcing` is
     the torque that each direction adds, which sets the least scale of its derivatives.
     """
-    window = record.window_means(
+    window = window_means(
+        record,
         samples,
         jnp.exp(-scales.damping * spacing),
         lambda rows: Observables.from_rows(rows, batch).omega,

@@ -1,12 +1,11 @@
 """Advance members by a round of blocks, and decide which of them have finished."""
 
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
 
 from ...model.arrays import Count, Mask, PerMember, choose, like
 from ...model.dynamics import Batch
@@ -18,14 +17,14 @@ from ..batching.backend import materialised
 from ..outcome import Outcome, Status
 from ..periodic.trapping_region import TrappingRegion
 from ..stepping.stepper import STEPS, BlockReport, Motion, RoundReport, Stepper, Stepping, Task
-from . import convergence, scatter, stability, window
+from . import convergence, scatter, stability
 from .convergence import Estimate
+from .record import CAPACITY, Record, Sums, whole_samples
 from .regime import Regime, classify
 from .stability import Perturbation, Shadow
-from .window import Record
 
 # Blocks between decisions. A decision costs about a fifth of a block, and a member stops on
-# average half a round late. It has to divide 18; see `window.CAPACITY`.
+# average half a round late. It has to divide 18; see `record.CAPACITY`.
 BLOCKS = 3
 # The least time between samples, in decay times. The shortest window then ends after seven of
 # those, which is when the transient, once subtracted, has fallen to about the default rtol.
@@ -53,6 +52,7 @@ class Lane(NamedTuple):
     stepping: Stepping
     spacing: PerMember  # the least time between samples
     blocks: Count  # in the present record
+    age: Count  # blocks since the start
     steps: Count
     perturbation: Perturbation
 
@@ -63,12 +63,12 @@ def begin(stepper: Stepper, work: Assignment) -> Lane:
     none = jnp.zeros(work.batch.members, int)
     perturbation = stability.begin(stepping.motion)
     spacing = _SPACING * stepper.decay_time(work.task.scales)
-    return Lane(stepping, spacing, none, none, perturbation)
+    return Lane(stepping, spacing, none, none, none, perturbation)
 
 
 def empty_record(work: Assignment, lanes: int) -> Record:
-    series = 1 + sensitivities.count(work.directions)
-    return Record.empty(series, row_count(work.batch), lanes, work.batch.loads.dtype)
+    derivatives = sensitivities.count(work.directions)
+    return Record.empty(derivatives, row_count(work.batch), lanes, work.batch.loads.dtype)
 
 
 def advance(
@@ -79,9 +79,11 @@ def advance(
     stride, spacing = _sampling(lane)
     before = stepper.resume(batch, lane.stepping, busy, work.directions)
     after, sums, blocks, perturbation = _integrate(stepper, work, before, lane.perturbation, busy)
-    record = record.add(sums, lane.blocks, stride)
+    # A tangent begins to grow once the speeds have answered to the parameter.
+    age = lane.age.astype(spacing.dtype) - 1 / (task.scales.damping * STEPS * before.step)
+    record = record.add(sums, lane.blocks, stride, age)
     plain = sums.sum((0, 2)) / BLOCKS  # the round's own means: a sum over blocks and nodes
-    samples = window.whole_samples(lane.blocks + BLOCKS, stride)
+    samples = whole_samples(lane.blocks + BLOCKS, stride)
     estimate = _estimate(work, record, samples, spacing, plain)
 
     means = Observables.from_rows(estimate.means, batch)
@@ -119,11 +121,11 @@ def advance(
         finished=finished | exhausted | perturbation.never_leaves(),
     )
 
-    full = samples >= window.CAPACITY
-    record = lax.cond(full.any(), lambda r: choose(full, r.thinned(), r), lambda r: r, record)
+    full = samples >= CAPACITY
+    record = backend.current().if_any(full, lambda: choose(full, record.thinned(), record), record)
     # A little under twice the spacing, so that rounding cannot add a block to the stride.
     spacing = jnp.where(full, 2 * spacing - STEPS * before.step / 2, lane.spacing)
-    lane = Lane(review.stepping, spacing, recorded, steps, perturbation)
+    lane = Lane(review.stepping, spacing, recorded, lane.age + BLOCKS, steps, perturbation)
     return lane, record, outcome._replace(steps=steps, status=status)
 
 
@@ -174,9 +176,6 @@ def _sampling(lane: Lane) -> tuple[Count, PerMember]:
     return stride.astype(int), stride * STEPS * lane.stepping.step
 
 
-_Sums: TypeAlias = Float[Array, "block series node row member"]
-
-
 class _Blocks(NamedTuple):
     """Where a round's blocks end, and what they have shown."""
 
@@ -187,7 +186,7 @@ class _Blocks(NamedTuple):
 
 def _integrate(
     stepper: Stepper, work: Assignment, stepping: Stepping, perturbation: Perturbation, busy: Mask
-) -> tuple[Stepping, _Sums, BlockReport, Perturbation]:
+) -> tuple[Stepping, Sums, BlockReport, Perturbation]:
     """Take a round's blocks, along with any derivatives, and with a shadow if one is needed."""
     batch, task, motion = work.batch, work.task, stepping.motion
     active = perturbation.active | stability.needs_watching(batch, task, motion.state)
@@ -196,7 +195,7 @@ def _integrate(
     blocks_from = jax.jit(functools.partial(_blocks, stepper, work, stepping))  # traced once
 
     # A loop takes the two in turn, so that the steps are compiled once. The shadow goes first.
-    def turn(number: Array, ends: tuple[Motion, _Blocks, _Sums]) -> tuple[Motion, _Blocks, _Sums]:
+    def turn(number: Array, ends: tuple[Motion, _Blocks, Sums]) -> tuple[Motion, _Blocks, Sums]:
         _, latest, _ = ends
         start = jax.tree.map(functools.partial(jnp.where, number == 0), shadow.motion, motion)
         blocks, sums = blocks_from(start)
@@ -222,7 +221,7 @@ def _integrate(
 
 def _blocks(
     stepper: Stepper, work: Assignment, stepping: Stepping, start: Motion
-) -> tuple[_Blocks, _Sums]:
+) -> tuple[_Blocks, Sums]:
     block = functools.partial(stepper.block, stepping=stepping, with_tangents=bool(work.directions))
 
     def one(before: _Blocks, _: None) -> tuple[_Blocks, Array]:

@@ -21,7 +21,7 @@ from ...model.observables import Observables
 from ...model.scales import Scales
 from . import convergence, window
 from .convergence import Estimate
-from .window import Record
+from .record import Record
 
 # A tapered window averages away as much noise as this share of its samples would, weighted evenly.
 _EFFECTIVE_SHARE = 0.5
@@ -53,13 +53,12 @@ def of_record(
 ) -> Scatter:
     """The errors of an estimate from a record of so many whole samples."""
     means = Observables.from_rows(estimate.means, batch)
-    deviations = record.values() - estimate.means[None]
+    deviations = record.closed()[0] - estimate.means[None]
     change = Observables.from_rows(deviations, batch)
     power = change.power(batch.loads[None]) / (means.power(batch.loads)[None] + TINY)
     efficiency = power - change.heat / (means.heat[None] + TINY)
-    series = jnp.concatenate([deviations, power[:, None], efficiency[:, None]], 1)
-    errors = standard_error(series, window.length(samples))
-    rows, (of_power, of_efficiency) = jnp.split(errors, [len(estimate.means)])
+    rows = standard_error(deviations, count := window.length(samples))
+    of_power, of_efficiency = standard_error(jnp.stack([power, efficiency], 1), count)
     largest = convergence.relative_size(
         Observables.from_rows(rows, batch), means, estimate.resolution, scales
     )

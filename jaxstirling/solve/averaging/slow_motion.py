@@ -32,6 +32,8 @@ _MOST_EXTRAPOLATION = 300
 # speed whose ripple is r of its mean is about r^(k/2) of that, and a resonance with it was never
 # seen to shift a speed by more than this share of it. Beyond the last, r would mean stalling.
 _TURN_HARMONICS, _ALWAYS_COUNTED, _SHIFT_SHARE = np.arange(1, 11), 4, 1e-3
+# A beat slower than the torsion over this passes close to a saddle, which magnifies all of them.
+_DEEP_BEAT = 0.75
 _BEAT_HARMONICS = np.arange(1, 4)  # that can resonate with another beat, as in ω1 − 2ω2 + ω3
 # In order of speed, the strongest beats are with the next few engines.
 _NEIGHBOURS = 3
@@ -91,6 +93,7 @@ def extrapolation(
     ripple = scales.ripple / (2 * abs(omega).min(0) ** 2 + scales.libration**2)
     highest = jnp.maximum(2 * jnp.log(rtol / _SHIFT_SHARE) / jnp.log(ripple), _ALWAYS_COUNTED)
     counted = multiples(_TURN_HARMONICS, jnp.ones_like(beat)) <= like(highest, ratio)
+    counted |= (scales.torsion[None] > _DEEP_BEAT * beat)[None]
     frequency = slowest(jnp.where(counted, abs(ratio - jnp.round(ratio)) * beat[None], jnp.inf))
     if len(omega) > 2:
         harmonics = multiples(_BEAT_HARMONICS, beat).reshape(-1, len(duration))

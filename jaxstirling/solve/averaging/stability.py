@@ -165,7 +165,8 @@ def after_round(
     unevenness = jnp.minimum(abs(wrap(state.theta - state.theta[:1])).max(0), 1)
     slow = abs(state.omega).min(0) < NEAR_STALL * scales.libration
     fresh_error = jnp.log(jnp.where(slow, 1, unevenness) + TINY)
-    error = jnp.maximum(before.error + jnp.log(growth), fresh_error)
+    # The round's own errors may have been made at its very beginning.
+    error = jnp.maximum(jnp.maximum(before.error, fresh_error) + jnp.log(growth), fresh_error)
     measured = before._replace(
         tangent=jax.tree.map(lambda x: x / like(growth, x), tangent),
         size=size,

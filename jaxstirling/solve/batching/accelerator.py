@@ -6,20 +6,26 @@ through several steps, with its state in registers. `make gpu-check` shows the r
 """
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from ...model.arrays import Mask, PerMember, Tree
+from ...model.arrays import Count, Mask, PerEngine, PerMember, Tree
 from ...model.coupling import FEW_ENGINES, pulls, upper_triangle
 from ...model.dynamics import Batch
 from ...model.observables import observe
 from ...model.state import Crank, State
-from .backend import Backend, Block, Carried, Extra, Loop, Schedule, scan_block
+from . import backend
+from .backend import Backend, Block, Carried, Extra, Loop, Schedule, Workload
+from .subexpressions import without_repeats
 
 if TYPE_CHECKING:
     from ..stepping.stepper import Motion
@@ -31,6 +37,9 @@ _KERNEL_SIZE = 9
 # After this many observations the whole history is new. With fewer, XLA would move what is left of
 # it with one launch for each array.
 _RENEWS_HISTORY = 3
+# XLA gives a thread to each sum of fewer than 32 terms. Longer ones would share memory, of which
+# there is too little for so many. So a block's observations are added up in this many stretches.
+_STRETCHES = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,13 +63,13 @@ class Accelerator(Backend):
     def lanes(self, engines: int) -> int:
         return max(self.cranks // engines, 1)
 
-    def schedule(self, engines: int, members: int, vectorises: bool) -> Schedule:
-        widest = self.lanes(engines)
-        width, narrow = min(members, widest), widest // self.narrowing
+    def schedule(self, work: Workload) -> Schedule:
+        widest = self.lanes(work.engines)
+        width, narrow = min(work.members, widest), widest // self.narrowing
         # Each width is compiled on its own, which pays only if it frees most of the lanes.
-        narrows = vectorises and 0 < 4 * narrow <= width
+        narrows = work.vectorises and 0 < 4 * narrow <= width
         widths = (width, narrow) if narrows else (width,)
-        small = vectorises and engines <= FEW_ENGINES
+        small = work.vectorises and work.engines <= FEW_ENGINES
         return Schedule(widths, min(self.may_defer, widths[-1] - 1) if small else 0)
 
     def tile(self, members: int) -> int:
@@ -70,20 +79,17 @@ class Accelerator(Backend):
         # Among so many lanes some nearly always do, and asking would wait for the host.
         return update()
 
-    def weighted_sums(self, weights: Array, samples: Array) -> Array:
+    def weighted_sums(self, table: np.ndarray, entry: Count, samples: Array) -> Array:
         # Written out, the terms would be more than one kernel can take.
+        weights = jnp.take(np.moveaxis(table, 0, -1), entry, axis=-1, mode="clip")
         return (weights[None, :, :, None] * samples[:, None]).sum(2)
 
     def run(self, loop: Loop, batch: Batch, motion: "Motion", step: PerMember) -> Block:
-        if batch.engines <= FEW_ENGINES:
-            size = batch.engines * (2 if loop.with_tangents else 1)
-            observations = min(max(_KERNEL_SIZE // size, 1), self.observations)
-            return _fused(loop, observations, batch, motion, step)
-        # Observing all the stored cranks at once takes a few launches for a whole block.
-        motion, squares, cranks = scan_block(
-            loop, batch, motion, step, lambda crank: crank, unroll=_RENEWS_HISTORY
-        )
-        return Block(motion, squares, [observe(batch, cranks).as_rows()])
+        if batch.engines > FEW_ENGINES:
+            return _unrolled(loop, batch, motion, step)
+        size = batch.engines * (2 if loop.with_tangents else 1)
+        observations = min(max(_KERNEL_SIZE // size, 1), self.observations)
+        return _fused(loop, observations, batch, motion, step)
 
     def over_directions(
         self,
@@ -99,6 +105,20 @@ class Accelerator(Backend):
         output, change, extra = jax.vmap(along)(copies, directions, tangent)
         output, extra = jax.tree.map(lambda x: x[0], (output, extra))
         return output, change, extra
+
+
+def _unrolled(loop: Loop, batch: Batch, motion: "Motion", step: PerMember) -> Block:
+    """The loop on whole (engine, member) arrays. Its states are all observed at once."""
+
+    def iteration(carry: tuple["Motion", PerEngine], _: None) -> tuple[tuple, State]:
+        motion, squares = loop.advance(backend.field, batch, *carry, step[None])
+        return (motion, squares), motion.state
+
+    carry = motion, jnp.zeros_like(motion.state.omega)
+    carry, states = lax.scan(iteration, carry, length=len(loop.weights), unroll=_RENEWS_HISTORY)
+    rows = observe(batch, Crank.at(*states)).as_rows()
+    sums = jnp.tensordot(np.array(loop.weights, step.dtype), rows, (0, 0), precision="highest")
+    return Block(*carry, sums, abs(lax.stop_gradient(states.omega)).max(0))
 
 
 def _fused(loop: Loop, observations: int, batch: Batch, motion: "Motion", step: PerMember) -> Block:
@@ -137,15 +157,49 @@ def _fused(loop: Loop, observations: int, batch: Batch, motion: "Motion", step: 
         return carried(ended), jnp.stack(jax.tree.leaves(states))
 
     carry, states = lax.scan(
-        kernel, carried(in_one_kernel(apart)), length=loop.observations // observations
+        without_repeats(kernel),
+        carried(in_one_kernel(apart)),
+        length=len(loop.weights) // observations,
     )
     motion, squares = jax.tree.unflatten(structure, list(carry))
     history = tuple(map(jnp.stack, motion.history))
     motion = motion._replace(state=State(*map(jnp.stack, motion.state)), history=history)
     squares = jnp.stack(squares)
-    states = states.reshape(loop.observations, len(State._fields), *squares.shape)
-    cranks = Crank.at(*jnp.moveaxis(states, 1, 0))
-    return Block(motion, squares, [observe(batch, cranks).as_rows()])
+    states = states.reshape(_STRETCHES, -1, len(State._fields) * batch.engines, len(step))
+    return Block(motion, squares, *_summed(loop, batch, states))
+
+
+def _summed(
+    loop: Loop, batch: Batch, states: Float[Array, "stretch time angle_or_speed member"]
+) -> tuple[Array, PerEngine]:
+    """A block's sums and top speeds: one kernel observes its states, and one adds them up."""
+    columns = jnp.split(states, states.shape[2], axis=2)
+    cranks = list(map(Crank.at, columns[: batch.engines], columns[batch.engines :]))
+    engines = [_engine_of(batch, index).map(jnp.atleast_2d) for index in range(batch.engines)]
+    crank = jax.tree.map(lambda *rows: jnp.concatenate(rows, 2), *cranks)
+    observed = observe(batch, crank, list(zip(engines, cranks, strict=True))).blocks_of_rows()
+    rows = [row for some in observed for row in jnp.unstack(some, axis=2)]
+    weights = np.array(loop.weights, states.dtype).T.reshape(-1, *states.shape[:2], 1)
+    terms = _Totals(
+        sums=[weight * row for weight in weights for row in rows],
+        top_speed=[abs(lax.stop_gradient(speed)) for speed in rows[: batch.engines]],
+    )
+    zeros = jax.tree.map(lambda _: np.zeros((), states.dtype), terms)
+    stretches = lax.optimization_barrier(lax.reduce(terms, zeros, _Totals.joined, (1,)))
+    each = (jax.tree.map(operator.itemgetter(number), stretches) for number in range(_STRETCHES))
+    sums, top_speed = map(jnp.stack, functools.reduce(_Totals.joined, each))
+    return sums.reshape(len(weights), len(rows), -1), top_speed
+
+
+class _Totals(NamedTuple):
+    sums: list[Array]
+    top_speed: list[Array]
+
+    def joined(self, other: "_Totals") -> "_Totals":
+        return _Totals(
+            list(map(jnp.add, self.sums, other.sums)),
+            list(map(jnp.maximum, self.top_speed, other.top_speed)),
+        )
 
 
 def _engine_of(batch: Batch, index: int) -> Batch:

@@ -12,15 +12,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from ...model.arrays import Mask, PerEngine, PerMember, Tree
+from ...model.arrays import Count, Mask, PerEngine, PerMember, Tree
 from ...model.dynamics import Batch
-from ...model.observables import Rows, observe
+from ...model.observables import observe, row_count
 from ...model.state import Crank, State
 from ...model.trig import sincos, with_exact_derivative
+from .subexpressions import without_repeats
 
 if TYPE_CHECKING:
     from ..stepping.stepper import Motion
@@ -35,11 +37,12 @@ class Loop(NamedTuple):
     """The loop of a block, for a backend to lay out.
 
     `advance(field, batch, motion, squares, step)` takes the steps up to the next observation, and
-    returns the new `motion` and `squares`. It works on any trees of arrays of one shape.
+    returns the new `motion` and `squares`. It works on any trees of arrays of one shape. `weights`
+    are those of each observation in each of the block's sums.
     """
 
     advance: Callable[[Field, Batch, "Motion", PerEngine, Array], tuple["Motion", PerEngine]]
-    observations: int
+    weights: tuple[tuple[float, ...], ...]
     with_tangents: bool
 
 
@@ -48,7 +51,17 @@ class Block(NamedTuple):
 
     motion: "Motion"
     squares: PerEngine
-    observed: list[Rows]  # with the time as first axis; in pieces, where joining them would cost
+    sums: Float[Array, "node row member"]
+    top_speed: PerEngine
+
+
+class Workload(NamedTuple):
+    """What a schedule depends on."""
+
+    engines: int
+    members: int
+    tangents: int = 0  # of each member
+    vectorises: bool = True  # whether all members take their steps together
 
 
 class Schedule(NamedTuple):
@@ -64,8 +77,8 @@ class Schedule(NamedTuple):
 class Backend:
     """The plain way to do everything. It is right on any device, and serves outside a program."""
 
-    def schedule(self, engines: int, members: int, vectorises: bool) -> Schedule:
-        return Schedule((members,))
+    def schedule(self, work: Workload) -> Schedule:
+        return Schedule((work.members,))
 
     def tile(self, members: int) -> int:
         """How many members' orbits are solved side by side."""
@@ -89,18 +102,20 @@ class Backend:
 
     def weighted_sums(
         self,
-        weights: Float[Array, "window sample member"],
+        table: Float[np.ndarray, "entry window sample"],
+        entry: Count,
         samples: Float[Array, "series sample row member"],
     ) -> Float[Array, "series window row member"]:
-        """Sums over the samples, written out so that they fuse."""
+        """Sums over the samples, with each member's entry of a table as their weights."""
+        # A member's weights are copied in one piece. The sums are written out, so that they fuse.
+        weights = self.materialise(jnp.take(table, entry, axis=0, mode="clip"))
+        weights, samples = self.materialise((jnp.moveaxis(weights, 0, -1), samples))
         terms = [weights[None, :, i, None] * samples[:, i : i + 1] for i in range(weights.shape[1])]
         return sum(terms[1:], terms[0])
 
     def run(self, loop: Loop, batch: Batch, motion: "Motion", step: PerMember) -> Block:
         """Run the loop of a block."""
-        keep = functools.partial(observe, batch)
-        motion, squares, observed = scan_block(loop, batch, motion, step, keep)
-        return Block(motion, squares, observed.blocks_of_rows())
+        return scan_block(loop, batch, motion, step)
 
     def over_directions(
         self,
@@ -141,23 +156,29 @@ def crank_at(theta: PerEngine, omega: PerEngine) -> Crank:
     return Crank(theta, omega, *with_exact_derivative(current().sincos)(theta))
 
 
-def scan_block(
-    loop: Loop,
-    batch: Batch,
-    motion: "Motion",
-    step: PerMember,
-    keep: Callable[[Crank], Tree],
-    unroll: int = 1,
-) -> tuple["Motion", PerEngine, Tree]:
-    """The loop on whole (engine, member) arrays. It stacks what `keep` makes of each crank."""
+def field(t: ArrayLike, state: State, batch: Batch) -> State:
+    """`batch_field`, with each sine and cosine computed only once."""
+    return State(state.omega, batch.acceleration(crank_at(*state)))
 
-    def field(t: ArrayLike, state: State, batch: Batch) -> State:
-        return State(state.omega, batch.acceleration(crank_at(*state)))
 
-    def iteration(carry: tuple["Motion", PerEngine], _: None) -> tuple[tuple, Tree]:
-        motion, squares = loop.advance(field, batch, *carry, step[None])
-        return (motion, squares), keep(crank_at(*motion.state))
+def scan_block(loop: Loop, batch: Batch, motion: "Motion", step: PerMember) -> Block:
+    """The loop on whole (engine, member) arrays. It adds up the observations as it goes."""
 
-    carry = motion, jnp.zeros_like(motion.state.omega)
-    (motion, squares), kept = lax.scan(iteration, carry, length=loop.observations, unroll=unroll)
-    return motion, squares, kept
+    # The sums and the top speed are flat. XLA unrolls a short, simple loop over one row, and then
+    # fails to vectorise it.
+    def iteration(block: Block, weights: Array) -> tuple[Block, None]:
+        motion, squares = loop.advance(field, batch, block.motion, block.squares, step[None])
+        observed = observe(batch, crank_at(*motion.state)).blocks_of_rows()
+        pieces = current().materialise([rows.ravel() for rows in observed])
+        flat = current().materialise(jnp.concatenate(pieces))
+        speeds = abs(lax.stop_gradient(pieces[0]))
+        sums = block.sums + weights[:, None] * flat[None]
+        return Block(motion, squares, sums, jnp.maximum(block.top_speed, speeds)), None
+
+    weights, still = np.array(loop.weights, step.dtype), jnp.zeros_like(motion.state.omega)
+    shape = weights.shape[1], row_count(batch), len(step)
+    first = Block(motion, still, jnp.zeros(shape, step.dtype).reshape(shape[0], -1), still.ravel())
+    last, _ = lax.scan(without_repeats(iteration), first, weights)
+    return last._replace(
+        sums=last.sums.reshape(shape), top_speed=last.top_speed.reshape(still.shape)
+    )

@@ -20,12 +20,12 @@ def host() -> jax.Device | None:
 
 
 def for_platform(platform: str) -> Backend:
-    """The backend for a program that has to finish every member itself."""
+    """The backend for a part of a user's program, which has to finish every member itself."""
     return Cpu() if platform == "cpu" else Accelerator()
 
 
 def for_device(device: jax.Device) -> Backend:
     """The backend for a program that is called from the host, which can take over from it."""
-    if device.platform == "cpu" or host() is None:
-        return for_platform(device.platform)
-    return Accelerator(may_defer=HANDFUL)
+    if device.platform == "cpu":
+        return Cpu(own_program=True)
+    return Accelerator(may_defer=0 if host() is None else HANDFUL)

@@ -10,10 +10,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Int
 
 from ...model.arrays import Mask, PerMember, Tree, choose
+from ..autodiff import sensitivities
 from ..averaging import rounds
 from ..averaging.budget import difficulty
+from ..averaging.record import Record
 from ..averaging.rounds import Assignment, Lane
-from ..averaging.window import Record
 from ..outcome import Outcome, Status
 from ..stepping.stepper import Stepper
 from . import backend
@@ -75,7 +76,9 @@ def integrate(stepper: Stepper, work: Assignment, wanted: Mask, outcome: Outcome
     A deferred member is left with the status `RUNNING`.
     """
     batch, size, dtype = work.batch, work.batch.members, work.batch.loads.dtype
-    schedule = backend.current().schedule(batch.engines, size, stepper.vectorises)
+    tangents = sensitivities.count(work.directions)
+    workload = backend.Workload(batch.engines, size, tangents, stepper.vectorises)
+    schedule = backend.current().schedule(workload)
     width = schedule.widths[0]
     # Slow members go first, so that the lanes tend to run dry together.
     # Those that need a shadow go before them, since it costs all lanes as much as one.

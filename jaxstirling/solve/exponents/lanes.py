@@ -22,7 +22,7 @@ _FEWEST = 64
 
 def _width(question: Question, chosen: backend.Backend, members: int) -> int:
     """Members side by side. Each takes a lane for every exponent."""
-    lanes = chosen.schedule(question.batch.engines, members * question.count, vectorises=True)
+    lanes = chosen.schedule(backend.Workload(question.batch.engines, members * question.count))
     return max(lanes.widths[0] // question.count, 1)
 
 

@@ -23,7 +23,7 @@ from ...model.observables import Observables, observe
 from ...model.scales import TINY
 from ...model.state import Crank, State
 from ...model.trig import wrap
-from ..batching.backend import crank_at
+from ..batching.backend import crank_at, materialised
 
 Series: TypeAlias = Float[Array, "coefficient engine member"]
 
@@ -90,9 +90,9 @@ def cranks(series: Series, points: int | None = None) -> Crank:
 def residual(batch: Batch, series: Series, points: int | None = None) -> Series:
     """The Fourier coefficients of the torque that the orbit fails to account for."""
     basis = _basis(len(series), series.dtype, points)
-    torque = jnp.tensordot(
-        basis.analysis, batch.acceleration(cranks(series, points)), 1, precision="highest"
-    )
+    # Fused with the product's change of shape, the torque would not be vectorised.
+    values = materialised(batch.acceleration)(cranks(series, points))
+    torque = jnp.tensordot(basis.analysis, values, 1, precision="highest")
     return torque + (basis.harmonic * speed_of(series)[None]) ** 2 * series
 
 

@@ -22,7 +22,7 @@ from ...model.trig import wrap
 from ..autodiff import sensitivities
 from ..autodiff.sensitivities import Directions
 from ..averaging.convergence import Estimate, relative_size
-from ..averaging.window import SPLINE_ORDER, block_weights
+from ..averaging.record import SPLINE_ORDER, block_weights
 from . import step_size
 from .stepper import (
     STEPS,

@@ -15,7 +15,7 @@ from ...model.state import State
 from ...model.trig import wrap
 from ..autodiff import sensitivities
 from ..autodiff.sensitivities import Directions
-from ..averaging.window import HUGE, block_weights
+from ..averaging.record import HUGE, block_weights
 from ..batching import backend
 from ..batching.backend import Field, materialised
 from . import step_size
@@ -36,9 +36,8 @@ from .stepper import (
 # Steps per observation. Observing costs about as much as a step, and nine a turn are enough.
 _EVERY = 3
 _OBSERVATIONS = STEPS // _EVERY
-_WEIGHTS = np.array(block_weights((np.arange(_OBSERVATIONS) + 0.5) / _OBSERVATIONS)) / _OBSERVATIONS
-# Every fifth observation gives the top speed well enough, and five is no multiple of a turn's nine.
-_SPEED_CHECK = 5
+_MOMENTS = (np.arange(_OBSERVATIONS) + 0.5) / _OBSERVATIONS
+_WEIGHTS = tuple(map(tuple, np.array(block_weights(_MOMENTS)).T / _OBSERVATIONS))
 
 # Where friction would cut the step by more than this, an adaptive solver is quicker.
 _STIFF = 8
@@ -130,19 +129,16 @@ class FixedStepper(Stepper):
         self, batch: Batch, motion: Motion, stepping: Stepping, with_tangents: bool
     ) -> tuple[tuple[Motion, BlockSums], BlockReport]:
         step = stepping.step
-        loop = backend.Loop(_between_observations, _OBSERVATIONS, with_tangents)
+        loop = backend.Loop(_between_observations, _WEIGHTS, with_tangents)
         apart = motion._replace(history=tuple(motion.history))
-        (state, history), squares, observed = backend.current().run(loop, batch, apart, step)
-        weights = _WEIGHTS.astype(step.dtype)
-        sums = [jnp.tensordot(weights, rows, 1, precision="highest") for rows in observed]
-        speeds = lax.stop_gradient(observed[0][::_SPEED_CHECK, : batch.engines])  # the first rows
+        (state, history), squares, sums, top_speed = backend.current().run(loop, batch, apart, step)
         report = BlockReport(
             roughness=jnp.sqrt(squares / _OBSERVATIONS),
-            top_speed=abs(speeds).max(0),
+            top_speed=top_speed,
             steps=jnp.full(step.shape, STEPS, int),
         )
         motion = Motion(State(wrap(state.theta), state.omega), jnp.stack(history))
-        return (motion, jnp.concatenate(sums, -2)), report
+        return (motion, sums), report
 
     def review(
         self, batch: Batch, task: Task, before: Stepping, after: Stepping, report: RoundReport

@@ -23,6 +23,7 @@ from ...model.engines.digest import own_equations
 from ...model.scales import Scales
 from ...model.state import Crank, State
 from ...model.trig import TURN, sincos
+from ..batching.backend import materialised
 
 
 class _Place(NamedTuple):
@@ -185,16 +186,22 @@ def _equations(batch: Batch, scales: Scales, start: State) -> tuple[_Signal, Per
 def _roughness(signal: _Signal, batch: Batch) -> PerMember:
     """The largest difference of order `_ORDER` along the path. NaN if the signal ever is."""
     # XLA would compute each sine again for every member.
-    places = (np.arange(0, _SAMPLES, _STRIDE)[:, None] + np.arange(_ORDER + 1) + _OFFSET) * _SPACING
-    places = places[..., None, None]
+    places = (np.arange(_SAMPLES + _ORDER + _STRIDE) + _OFFSET) * _SPACING
+    places = places.reshape(-1, _STRIDE, 1, 1)
+    # Each sample is taken once, and adds to all the differences that are open.
+    weights = np.append(_WEIGHTS, np.zeros(_STRIDE - 1)).reshape(-1, _STRIDE)
+    is_whole = jnp.arange(len(places)) >= len(weights) - 1
 
-    def widen(largest: PerEngine, stencil: _Place) -> tuple[PerEngine, None]:
-        values = signal(stencil)
-        difference = sum(weight * value for weight, value in zip(_WEIGHTS, values, strict=True))
-        return jnp.maximum(largest, abs(difference)), None
+    def widen(carry: tuple[PerEngine, list], group: tuple[_Place, Array]) -> tuple[tuple, None]:
+        (largest, open_sums), (place, whole) = carry, group
+        values = materialised(signal)(place)
+        parts = [sum(w * value for w, value in zip(row, values, strict=True)) for row in weights]
+        *open_sums, difference = map(jnp.add, [0.0, *open_sums], parts)
+        return (jnp.where(whole, jnp.maximum(largest, abs(difference)), 0), open_sums), None
 
-    stencils = _Place(*map(jnp.asarray, (places, np.sin(places), np.cos(places))))
-    largest, _ = lax.scan(widen, jnp.zeros(batch.loads.shape), stencils)
+    zero = jnp.zeros(batch.loads.shape)
+    groups = _Place(*map(jnp.asarray, (places, np.sin(places), np.cos(places))))
+    (largest, _), _ = lax.scan(widen, (zero, [zero] * (len(weights) - 1)), (groups, is_whole))
     return largest.max(0) + TINY
 
 

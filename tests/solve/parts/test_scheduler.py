@@ -27,7 +27,7 @@ WANTED = np.arange(200) % 7 > 0
 class Fixed(backend.Backend):
     given: Schedule
 
-    def schedule(self, engines, members, vectorises):
+    def schedule(self, work):
         return self.given
 
 
@@ -44,7 +44,7 @@ def run(monkeypatch):
         return lane, record, outcome._replace(steps=lane.steps, status=status)
 
     def begin(stepper, work):
-        return rounds.Lane(None, None, None, jnp.zeros(work.batch.members, int), None)
+        return rounds.Lane(None, None, None, None, jnp.zeros(work.batch.members, int), None)
 
     monkeypatch.setattr(rounds, "advance", advance)
     monkeypatch.setattr(rounds, "begin", begin)
