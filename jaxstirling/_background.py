@@ -99,6 +99,13 @@ def interruptible(function: Callable[Arguments, Result]) -> Callable[Arguments, 
     return call
 
 
+def on_fresh_thread(call: Callable[[], Result]) -> Result:
+    """Make a call outside any trace or mesh that is in force."""
+    task = Job(call)
+    task.start()
+    return task.future.result()
+
+
 def is_transforming() -> bool:
     """Whether a JAX transformation is under way. Its tracers may hide in a closure."""
     with take_current_trace() as current, jax.core.eval_context(), take_current_trace() as plain:

@@ -12,6 +12,7 @@ from jaxstirling.model.dynamics import Batch
 from jaxstirling.solve.batching import disk_cache, executables
 from jaxstirling.solve.batching.authorship import is_library_code
 from jaxstirling.solve.batching.cpu import Cpu
+from jaxstirling.solve.exponents import lanes
 
 GAIN = 2.0
 
@@ -108,3 +109,16 @@ print("diffrax" in sys.modules, "xarray" in sys.modules)
             [sys.executable, "-c", code], env=environment, capture_output=True, text=True
         )
     assert run.stdout.splitlines() == ["True True", "False False"], run.stderr
+
+
+@pytest.mark.slow
+def test_a_users_jit_loads_the_program_that_was_traced_before(folder, monkeypatch):
+    def lowered(platforms=("cpu",)):
+        jax.clear_caches()
+        function = jax.jit(lambda coupling: js.lyapunov(js.System(coupling=coupling)).exponents)
+        return function.trace(1e-5).lower(lowering_platforms=platforms).as_text()
+
+    first = lowered()
+    assert "stablehlo.case" in lowered(("cpu", "cuda"))
+    monkeypatch.setattr(lanes, "advance", None)  # tracing would now fail
+    assert lowered() == first

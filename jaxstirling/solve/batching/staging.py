@@ -14,18 +14,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
-from jax.interpreters.partial_eval import dce_jaxpr
 from jax.sharding import PartitionSpec
 from jax.tree_util import PyTreeDef
 
-from ..._background import Job
-from . import backend, platforms
+from . import inlining
 from .packing import per_member
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Staged:
     """A function of a tree of members and of static settings. It has no derivative.
 
@@ -38,6 +36,10 @@ class Staged:
     traced: Callable[[Any, Any], Any]
     concrete: Callable[[jax.Device, Any, Any], Any]
     outline: Callable[[Any], Any]
+
+    def __repr__(self) -> str:
+        """The same in every process, so that it can name a stored program."""
+        return f"Staged({self.traced.__module__}.{self.traced.__qualname__})"
 
     def __call__(self, tree: object, settings: object) -> Any:
         leaves, structure = jax.tree.flatten(lax.stop_gradient(tree))
@@ -135,7 +137,6 @@ def _program(
 
 
 def _lower(
-    platform: str,
     context: mlir.LoweringRuleContext,
     *operands: Any,
     function: Staged,
@@ -145,22 +146,16 @@ def _lower(
     # Each device of a `shard_map` runs the program on its own, so how they differ is no concern.
     given = cast(Sequence[ShapedArray], context.avals_in)
     types = [each.update(manual_axis_type=type(each.mat)()) for each in given]
-
-    def trace() -> ClosedJaxpr:
-        with backend.in_force(platforms.for_platform(platform)):
-            return _program.trace(function, structure, settings, *map(_plain, types)).jaxpr
-
-    # diffrax cannot be traced under `jax.set_mesh`, which does not hold for another thread.
-    tracing = Job(trace)
-    tracing.start()
-    traced = tracing.future.result()
-    pruned, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
-    rule = mlir.lower_fun(jaxpr_as_fun(traced.replace(jaxpr=pruned)))
+    # When JAX lowers for several platforms at once, it calls this for the CPU on its own.
+    targets = context.platforms or context.module_context.platforms
+    statics = function, structure, settings
+    program = inlining.for_platforms(_program, statics, list(map(_plain, types)), tuple(targets))
+    rule = mlir.lower_fun(program)
     return rule(context.replace(avals_in=types), *operands)
 
 
 batching.fancy_primitive_batchers[_staged] = lambda _, *arguments, **keywords: _batch(
     *arguments, **keywords
 )
-mlir.register_lowering(_staged, functools.partial(_lower, "accelerator"))
-mlir.register_lowering(_staged, functools.partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_staged, _lower)
+mlir.register_lowering(_staged, _lower, platform="cpu")

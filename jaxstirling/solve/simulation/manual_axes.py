@@ -16,7 +16,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from ..._background import Job
+from ..._background import on_fresh_thread
 from ...model.arrays import Tree
 
 _NO_MESH = AbstractMesh((), ())
@@ -35,9 +35,9 @@ def on_each_device(function: Callable[..., Tree]) -> Callable[..., Tree]:
         types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
         # diffrax evaluates some flags while it is traced, which fails under `jax.set_mesh`. That
         # cannot be undone from here, but it does not hold for another thread.
-        tracing = Job(lambda: jax.make_jaxpr(function, return_shape=True)(*types))
-        tracing.start()
-        program, outline = tracing.future.result()
+        program, outline = on_fresh_thread(
+            lambda: jax.make_jaxpr(function, return_shape=True)(*types)
+        )
         leaves = _retyped(jax.tree.leaves(arguments), _NO_MESH, frozenset())
         with jax.sharding.use_abstract_mesh(_NO_MESH):
             results = jaxpr_as_fun(program)(*leaves)
