@@ -131,5 +131,5 @@ def run(rounds: int) -> Tables:
         "Random systems against heyoka": table(
             part for size in SIZES for part in findings(*size, draws.FAMILIES)
         ),
-        "Populations that do not converge": populations.table(),
+        "Populations that do not converge": populations.table(_SEED),
     }

@@ -22,24 +22,26 @@ STEPS, _LONGER, _FINER = 50_000, 12, 1e-8
 KINDS = (
     (50, "ring", 16, (2e-7, 1e-4)),
     (50, "all-to-all", 16, (1e-5, 3e-4)),
+    (200, "ring", 8, (2e-7, 1e-4)),
     (200, "all-to-all", 8, (1e-5, 3e-4)),
 )
 _QUANTITIES = {"speeds and heat": "error", "power": "power_error", "efficiency": "efficiency_error"}
 
 
-def solved(kind: tuple, steps: int, rtol: float = 1e-6) -> dict[str, np.ndarray]:
+def solved(kind: tuple, seed: int, steps: int, rtol: float = 1e-6) -> dict[str, np.ndarray]:
     engines, network, count, strengths = kind
-    loads = np.random.default_rng([1, engines]).uniform(0, 4e-5, (engines, count))
+    loads = np.random.default_rng([seed, engines]).uniform(0, 4e-5, (engines, count))
     coupling = np.geomspace(*strengths, count)[None] / (2 if network == "ring" else engines)
     batch = Batch.of(js.System(np.zeros(engines), network=network))
     batch = batch.with_parameters({"load": loads, "coupling": coupling})
     return evaluate(batch, checked_start("drifting", engines), Options(rtol, steps))
 
 
-def errors() -> Iterator[np.ndarray]:
+def errors(seed: int) -> Iterator[np.ndarray]:
     """For each kind, its unconverged members' (estimated or true, quantity, member)."""
     for kind in KINDS:
-        found, long = solved(kind, STEPS), remembered(solved, kind, _LONGER * STEPS, _FINER)
+        found = solved(kind, seed, STEPS)
+        long = remembered(solved, kind, seed, _LONGER * STEPS, _FINER)
         off = {
             name: abs(found[name] / long[name] - 1)
             for name in ("omega", "heat", "power", "efficiency")
@@ -49,7 +51,7 @@ def errors() -> Iterator[np.ndarray]:
         yield np.array([estimated, true])[..., ~found["converged"]]
 
 
-def table() -> list[dict[str, object]]:
+def table(seed: int) -> list[dict[str, object]]:
     return [
         {
             "error of": name,
@@ -58,6 +60,6 @@ def table() -> list[dict[str, object]]:
             "median of error over truth": float(np.median(estimated / true)),
         }
         for name, estimated, true in zip(
-            _QUANTITIES, *np.concatenate(list(errors()), -1), strict=True
+            _QUANTITIES, *np.concatenate(list(errors(seed)), -1), strict=True
         )
     ]

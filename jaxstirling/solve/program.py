@@ -18,6 +18,7 @@ from ..model.state import State
 from ..model.trig import wrap
 from .averaging import stability
 from .averaging.budget import budget
+from .averaging.clustering import with_rearranging
 from .averaging.convergence import typical_speed
 from .averaging.rounds import Assignment
 from .batching import scheduler
@@ -72,7 +73,7 @@ def one_pass(problem: Problem, solver: Solver) -> Solution:
         outcome = choose(trapped, on_orbit, outcome)
     if directions and not batch.built_in:
         outcome = _without_derivatives_of_jumps(batch, task, outcome)
-    return solution_of(problem, outcome)
+    return solution_of(problem, with_rearranging(outcome, batch, task))
 
 
 def _without_derivatives_of_jumps(batch: Batch, task: Task, outcome: Outcome) -> Outcome:

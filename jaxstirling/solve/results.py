@@ -24,7 +24,6 @@ from .outcome import Outcome, Problem, Status
 # A derivative that has not settled to this share within the budget is not reported.
 _USABLE_DERIVATIVE = 1e-2
 _UNMET = 2  # times rtol: an error that has not met it is lowered no further
-_STANDARD_ERRORS = 3  # that make a bound
 _POWER_OF_SPEED = 3  # with which a load's power may grow, as a quadratic one's does
 
 
@@ -192,11 +191,10 @@ def solution_of(problem: Problem, outcome: Outcome) -> Solution:
 def _errors(batch: Batch, rtol: PerMember, outcome: Outcome) -> Scatter:
     """The errors to report: the convergence test's or, where that was never met, the scatter's."""
     estimate, scatter = outcome.estimate, outcome.scatter
-    error = jnp.where(outcome.sensitive, jnp.inf, estimate.error)
-    statistical = jnp.maximum(scatter.means, estimate.hidden)
+    error, statistical = estimate.error, jnp.maximum(scatter.means, estimate.hidden)
     estimated = jnp.isfinite(error) & jnp.isfinite(statistical)
     # A regular motion's samples may swing widely, and yet average out as the convergence test saw.
-    tested = jnp.where(outcome.unstable, jnp.inf, error / _STANDARD_ERRORS)
+    tested = jnp.where(outcome.unstable, jnp.inf, error)
     # However small those are, they must not make a member pass for converged.
     statistical = jnp.maximum(jnp.minimum(statistical, tested), jnp.minimum(error, _UNMET * rtol))
     unmet = (error > rtol) & estimated

@@ -21,6 +21,7 @@ from . import convergence, scatter, stability
 from .convergence import Estimate
 from .record import CAPACITY, Record, Sums, whole_samples
 from .regime import Regime, classify
+from .scatter import Scatter
 from .stability import Perturbation, Shadow
 
 # Blocks between decisions. A decision costs about a fifth of a block, and a member stops on
@@ -109,11 +110,13 @@ def advance(
     finished = review.accepted & (estimate.error <= goal) & report.derivatives_settled & stable
     patient = perturbation.active & (regime == Regime.LOCKED.value)
     exhausted = steps >= jnp.where(patient, task.budget.if_locked, task.budget.steps)
-    outcome = lax.cond(
-        (exhausted & busy).any(),
-        lambda: _with_scatter(outcome, exhausted, work, record, samples, review.error + rounding),
-        lambda: outcome,
-    )
+
+    def statistical() -> Scatter:
+        of_steps = review.error + rounding
+        found = scatter.of_record(record, samples, estimate, of_steps, batch, task.scales)
+        return choose(exhausted, found, outcome.scatter)
+
+    errors = lax.cond((exhausted & busy).any(), statistical, lambda: outcome.scatter)
     status = _status(
         gave_up=review.gave_up,
         escaped=review.accepted & ~(blocks.top_speed < batch.engine.speed_limit()).all(0),
@@ -126,28 +129,7 @@ def advance(
     # A little under twice the spacing, so that rounding cannot add a block to the stride.
     spacing = jnp.where(full, 2 * spacing - STEPS * before.step / 2, lane.spacing)
     lane = Lane(review.stepping, spacing, recorded, lane.age + BLOCKS, steps, perturbation)
-    return lane, record, outcome._replace(steps=steps, status=status)
-
-
-def _with_scatter(
-    outcome: Outcome,
-    exhausted: Mask,
-    work: Assignment,
-    record: Record,
-    samples: Count,
-    stepping_error: PerMember,
-) -> Outcome:
-    """The outcome with statistical errors, for the members whose budget is `exhausted`."""
-    found = scatter.of_record(record, samples, outcome.estimate, work.batch, work.task.scales)
-    least = scatter.of_rearranging(outcome.estimate, work.batch, work.task.scales)
-    found = jax.tree.map(
-        lambda error, least: (
-            jnp.maximum(error, jnp.where(outcome.unstable, least, 0)) + stepping_error
-        ),
-        found,
-        least,
-    )
-    return outcome._replace(scatter=choose(exhausted, found, outcome.scatter))
+    return lane, record, outcome._replace(scatter=errors, steps=steps, status=status)
 
 
 def _with_stability(

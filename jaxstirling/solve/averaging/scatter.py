@@ -3,9 +3,6 @@
 Neighbouring samples overlap, and the motion may remember its past for longer still. So the samples
 are taken as a first-order autoregressive series. With a correlation ρ between neighbours, one in
 every (1 + ρ) / (1 − ρ) of them is then independent.
-
-Samples cannot show what has not happened yet. In a chaotic population an engine may join or leave a
-cluster after any length of time, so there the errors are at least what one such event would change.
 """
 
 from typing import NamedTuple
@@ -27,13 +24,12 @@ from .record import Record
 _EFFECTIVE_SHARE = 0.5
 # A series that only drifts has this correlation over some twenty samples. Any more cannot be seen.
 _MOST_CORRELATION = 0.9
-
-
+STANDARD_ERRORS = 3  # that make a bound
 # Fewer engines than this soon try out all their arrangements.
-_POPULATION = 12
-# The weight of one rearrangement, over the order parameter. The error is a standard one, so that
-# three times it has to cover the event. Among incoherent cranks, such events average out.
-_EVENT_SHARE = 0.5
+POPULATION = 12
+# The steps' error is that of the worst engine. In a population's totals, less than this share of it
+# is left, since it grows as the ninth power of the speed.
+_SHARE_IN_TOTALS = 1 / 3
 
 
 class Scatter(NamedTuple):
@@ -49,7 +45,12 @@ class Scatter(NamedTuple):
 
 
 def of_record(
-    record: Record, samples: Count, estimate: Estimate, batch: Batch, scales: Scales
+    record: Record,
+    samples: Count,
+    estimate: Estimate,
+    stepping_error: PerMember,
+    batch: Batch,
+    scales: Scales,
 ) -> Scatter:
     """The errors of an estimate from a record of so many whole samples."""
     means = Observables.from_rows(estimate.means, batch)
@@ -62,21 +63,9 @@ def of_record(
     largest = convergence.relative_size(
         Observables.from_rows(rows, batch), means, estimate.resolution, scales
     )
-    return Scatter(largest, of_power, of_efficiency)
-
-
-def of_rearranging(estimate: Estimate, batch: Batch, scales: Scales) -> Scatter:
-    """The errors that a chaotic population has because its clusters may yet change."""
-    means = Observables.from_rows(estimate.means, batch)
-    if batch.engines < _POPULATION:
-        return Scatter(*[jnp.zeros_like(means.heat)] * len(Scatter._fields))
-    # A pendulum under this pull stops drifting within (4/π) √pull of the cluster's speed. Locking
-    # over a gap δ gains a power of about γ δ².
-    pull = batch.largest_coupling_torque().max(0) * means.order_parameter
-    gap, weight = 4 / np.pi * jnp.sqrt(abs(pull)), _EVENT_SHARE * means.order_parameter
-    power = weight * scales.damping * gap**2 / (abs(means.power(batch.loads)) + TINY)
-    slowest = jnp.maximum(abs(means.omega).min(0), scales.libration)
-    return Scatter(weight * gap / slowest, power, power)
+    of_steps = stepping_error / STANDARD_ERRORS
+    in_totals = of_steps * (_SHARE_IN_TOTALS if batch.engines >= POPULATION else 1)
+    return Scatter(largest + of_steps, of_power + in_totals, of_efficiency + in_totals)
 
 
 def standard_error(

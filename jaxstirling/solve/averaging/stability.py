@@ -194,3 +194,8 @@ def deciding_rtol(amplification: PerMember, speed: PerMember, scales: Scales) ->
     radians = speed / scales.damping
     needed = _SAFE_ERROR * jnp.exp(-amplification) / radians
     return jnp.where(amplification > _HARMLESS, needed, jnp.inf)
+
+
+def has_strayed(amplification: PerMember, speed: PerMember, task: Task) -> Mask:
+    """Whether the steps' errors have grown to a radian, so that the path is any nearby one."""
+    return deciding_rtol(amplification, speed, task.scales) < _SAFE_ERROR * task.plan.rtol
