@@ -6,7 +6,10 @@ import click
 
 from . import harness
 
-NAMES = ("speed", "vmap", "gradients", "precision", "scale", "networks", "startup", "audit")
+NAMES = (
+    *("speed", "vmap", "gradients", "precision", "scale", "networks", "extensions", "startup"),
+    "audit",
+)
 
 
 @click.command()

@@ -35,8 +35,9 @@ LOCKED = Grid(np.linspace(2.5e-5, 6e-5, 16), np.linspace(0, 4e-5, 32), "locked")
 
 def random_members(count: int) -> peers.Members:
     """Seeded draws from the standard ranges."""
-    draws = np.random.default_rng(0).uniform(size=(count, 3)) * [6e-5, 4e-5, 4e-5]
-    return peers.Members(draws.T, "drifting")
+    from jaxstirling.ensemble.benchmark import standard_draws
+
+    return peers.Members(np.array(list(standard_draws(count).values())), "drifting")
 
 
 def sample(size: int, count: int) -> np.ndarray:
@@ -58,13 +59,15 @@ def _taylor_means(members: peers.Members, settle: float, window: float) -> np.nd
     return peers.heyoka_runner(1e-14, sharpness=2)(members, settle, window)
 
 
-def swept(members: peers.Members, network: str | None = None, **options: Any) -> Any:
+def swept(
+    members: peers.Members, network: str | None = None, engine: Any = None, **options: Any
+) -> Any:
     """`js.sweep` over a list of members."""
     import jaxstirling as js
 
     coupling, *loads = members.parameters
     axes = {f"load{number}": load for number, load in enumerate(loads, 1)}
-    system = js.System(np.zeros(len(loads)), network=network)
+    system = js.System(np.zeros(len(loads)), 0.0, engine or js.Engine(), network)
     return js.sweep(system, members.start, grid=False, coupling=coupling, **axes | options)
 
 

@@ -42,7 +42,8 @@ def remembered(function: Callable[..., Result], *arguments: object, **keywords: 
 
 def environment() -> dict[str, str]:
     """For a process that shares a card with others. JAX would take three quarters of it."""
-    return os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    # An installed package has its bytecode, so a checkout should too.
+    return os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "PYTHONDONTWRITEBYTECODE": ""}
 
 
 class Worker:

@@ -67,7 +67,7 @@ def _row(name: str, found: Figures) -> dict[str, object]:
         "bytes per step, all": found.everything.traffic,
         "registers": found.registers,
         "bytes spilled": found.spilled,
-        "compiling, core s": found.seconds,
+        "compiling, s": found.seconds,
         "bytes per member": found.memory,
     }
 

@@ -54,7 +54,7 @@ class Figures(NamedTuple):
     registers: int
     spilled: int  # bytes
     arithmetic: float  # double-precision instructions per step and lane, in the step kernel
-    seconds: float  # of processor time to trace and compile, on all threads together
+    seconds: float  # to trace and compile
     memory: float  # bytes per member of a chunk
 
 
@@ -75,12 +75,12 @@ def figures(system: js.System, options: Options, members: int, keep: Path) -> Fi
     place = jax.sharding.make_single_device_sharding(card)
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), problem)
     with tempfile.TemporaryDirectory() as dump, backend.in_force(chosen):
-        began = time.process_time()
+        began = time.perf_counter()
         lowered = jax.jit(lambda problem: one_pass(problem, options.solver)).lower(types)
         compiled = lowered.compile(
             {"xla_dump_to": dump, "xla_dump_emitter_re": "ptx", "xla_dump_hlo_as_text": False}
         )
-        seconds = time.process_time() - began
+        seconds = time.perf_counter() - began
         keep.write_text(compiled.as_text())
         program = Program(compiled.as_text())
         # The step loop is the one with the most steps' traffic. The pool's encloses that over the

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._checks import whole_number
+from ..model.arrays import NumPyOrJax
 from ..model.system import System
 from ..solve.batching import platforms
 from .backends.devices import find_devices
@@ -73,30 +74,33 @@ def benchmark(device: str | None = None, members: int | None = None) -> Benchmar
     64
     """
     members = _ON_CARD if members is None else whole_number("members", members)
-    draws = np.random.default_rng(0).uniform(size=(members, len(_HIGHEST)))
     chosen, host = find_devices(device), platforms.host()
     card = cpu = None
     if chosen[0] != host:
-        card, on_card = _timed(chosen, draws)
+        card, on_card = _timed(chosen, members)
     if host is not None:
-        cpu, on_cpu = _timed([host], draws[:_ON_CPU])
+        cpu, on_cpu = _timed([host], min(members, _ON_CPU))
     if card is None or cpu is None:
         return Benchmark(card, cpu, np.nan, None)
     share = _agreeing(on_card.isel(case=slice(cpu.members)), on_cpu)
     return Benchmark(card, cpu, share, share >= _LEAST_AGREEING)
 
 
-def _timed(devices: list[jax.Device], draws: np.ndarray) -> tuple[Throughput, "xr.Dataset"]:
-    axes = {
-        name: high * column for (name, high), column in zip(_HIGHEST.items(), draws.T, strict=True)
-    }
+def standard_draws(members: int) -> dict[str, NumPyOrJax]:
+    """Seeded values of each parameter. More members begin with the same ones."""
+    draws = np.random.default_rng(0).uniform(size=(members, len(_HIGHEST)))
+    return {name: high * each for (name, high), each in zip(_HIGHEST.items(), draws.T, strict=True)}
+
+
+def _timed(devices: list[jax.Device], members: int) -> tuple[Throughput, "xr.Dataset"]:
+    axes = standard_draws(members)
     seconds = []
     for _ in range(2):
         began = time.perf_counter()
         result = sweep(System(), "drifting", _RTOL, grid=False, device=devices, **axes)
         seconds.append(time.perf_counter() - began)
     first, second = seconds
-    return Throughput(result.attrs["device"], len(draws), len(draws) / second, first), result
+    return Throughput(result.attrs["device"], members, members / second, first), result
 
 
 def _agreeing(one: "xr.Dataset", other: "xr.Dataset") -> float:
