@@ -18,7 +18,7 @@ from ..model.state import State
 from .autodiff import sensitivities
 from .averaging.convergence import derivative_tolerance
 from .averaging.regime import Regime, classify, clusters
-from .averaging.scatter import Scatter
+from .averaging.scatter import POPULATION, STANDARD_ERRORS, Scatter
 from .outcome import Outcome, Problem, Status
 
 # A derivative that has not settled to this share within the budget is not reported.
@@ -194,7 +194,9 @@ def _errors(batch: Batch, rtol: PerMember, outcome: Outcome) -> Scatter:
     error, statistical = estimate.error, jnp.maximum(scatter.means, estimate.hidden)
     estimated = jnp.isfinite(error) & jnp.isfinite(statistical)
     # A regular motion's samples may swing widely, and yet average out as the convergence test saw.
-    tested = jnp.where(outcome.unstable, jnp.inf, error)
+    # Among a population it cannot look for slow resonances, so there it is no bound.
+    bound = 1 if batch.engines >= POPULATION else STANDARD_ERRORS
+    tested = jnp.where(outcome.unstable, jnp.inf, error / bound)
     # However small those are, they must not make a member pass for converged.
     statistical = jnp.maximum(jnp.minimum(statistical, tested), jnp.minimum(error, _UNMET * rtol))
     unmet = (error > rtol) & estimated

@@ -13,20 +13,14 @@ from distributed import Client, LocalCluster
 import jaxstirling as js
 from jaxstirling.ensemble import checkpoint
 from jaxstirling.ensemble.backends import cluster
-from tests.oracle import ROOT
-
-LOCAL = {
-    "host": "127.0.0.1",
-    "dashboard_address": None,
-    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-}
+from tests.oracle import LOCAL_CLUSTER, ROOT
 
 
 @pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker_and_shares_checkpoints(tmp_path, monkeypatch, cli):
     axes = {"coupling": np.linspace(0, 6e-5, 48), "load2": np.linspace(0, 4e-5, 32)}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL) as local,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL_CLUSTER) as local,
         Client(local) as client,
     ):
         victims, store = (
@@ -70,7 +64,7 @@ def test_a_silent_scheduler_gets_a_clear_error(cli, monkeypatch):
 def in_process():
     """A cluster whose one worker shares this process, and so its compiled code."""
     options = {"processes": False, "n_workers": 1, "threads_per_worker": 1}
-    with LocalCluster(protocol="tcp", **options, **LOCAL) as local, Client(local) as client:
+    with LocalCluster(protocol="tcp", **options, **LOCAL_CLUSTER) as local, Client(local) as client:
         yield client
 
 

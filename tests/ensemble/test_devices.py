@@ -123,7 +123,7 @@ def test_kernels_lower_for_cuda_without_callbacks(system, settings):
     assert "stablehlo.while" in text
     assert "callback" not in text
     # The cranks that a block stores are in the precision that was asked for.
-    stored = set(re.findall(r"[<x]84x[0-9x]*256x(f\d+)>", text))
+    stored = set(re.findall(r"[<x](?:84|3x28)x[0-9x]*256x(f\d+)>", text))
     assert stored <= {"f64" if settings.precision == "double" else "f32"}
     assert stored or settings.solver
 

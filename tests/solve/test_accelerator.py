@@ -87,11 +87,35 @@ def test_reference_gradients(as_card):
     assert (abs(found - expected).max(1) < 2e-5 * abs(expected).max(1)).all()
 
 
+@pytest.mark.slow
+def test_an_own_engine_load_law_and_observable(as_card):
+    class Draggy(js.Engine):
+        drag: float = 0.0
+
+        def torque(self, crank):
+            return super().torque(crank) - self.drag * crank.omega**3
+
+    variants = json.loads((DATA / "variants.json").read_text())
+    case = next(case for case in variants if "drag" in case)
+    as_card(2, observations=1)
+    result = js.sweep(
+        js.System(
+            case["loads"], case["coupling"], Draggy(drag=case["drag"]), load_law=lambda x, _: x
+        ),
+        js.State(case["theta"], case["omega"]),
+        observe=lambda state, system: {"work": system.loads @ state.omega},
+    )
+    np.testing.assert_allclose(result.omega, case["mean_omega"], rtol=3e-6)
+    np.testing.assert_allclose(
+        [result.heat, result.power, result.work], [case["heat"], *[case["power"]] * 2], rtol=3e-6
+    )
+
+
 def test_a_users_vmap_gets_the_lanes_of_the_device_that_it_is_compiled_for():
     function = jax.vmap(lambda coupling: js.average(js.System(coupling=coupling)).efficiency)
     text = jax.jit(function).trace(np.zeros(5000)).lower(lowering_platforms=("cuda",)).as_text()
     assert "tensor<21x16x5000xf64>" in text  # a block's states, for all members at once
-    assert "x32xf64>" not in text
+    assert "<2x32xf64>" not in text
 
 
 def test_the_benchmark_tells_when_a_card_disagrees(monkeypatch, cli):

@@ -58,6 +58,27 @@ def test_steps_are_refined_until_a_chaotic_transient_is_decided():
     np.testing.assert_allclose(np.unique(result.omega.round(7)), [slow, fast], rtol=3e-6)
 
 
+@pytest.mark.slow
+def test_a_loose_tolerance_does_not_let_the_steps_choose_a_networks_motion():
+    engine = js.Engine(
+        sigma=[0.02121971628, 0.02029625573, 0.01524146796, 0.02388784965, 0.02014937174],
+        conductance=[1.412035351, 1.671211269, 1.863648004, 1.620007141, 1.230675113],
+        friction=[0.0007913325181, 0.001056351025, 0.00115232192, 0.001102112938, 0.001045833166],
+        delta_t=[0.03714387889, 0.04269647348, 0.0398010769, 0.03269959795, 0.03106410808],
+    )
+    loads = [2.799510318e-05, 2.381214961e-05, 1.240638009e-06, 1.456135714e-05, 1.095238923e-06]
+    result = js.average(js.System(loads, 1.818910191e-05, engine, "ring"), rtol=1e-3)
+    assert result.converged
+    np.testing.assert_allclose(result.omega, 0.07245023, rtol=1e-3)
+
+
+def test_a_deep_beat_resonates_at_high_harmonics():
+    # The speeds are near 27:35.
+    result = js.average(js.System([4.007394721e-05, 2.443867475e-05], 5.36053153e-05))
+    assert result.converged
+    np.testing.assert_allclose(result.omega, [0.04401098, 0.05704946], rtol=3e-6)
+
+
 def test_a_slow_engine_resonates_at_high_harmonics():
     # The speeds are near 12:5, and the seventh harmonic of a turn beats slowly.
     engine = js.Engine(0.05072964, 4.76944905, 0.00197763, -0.03984068)

@@ -6,25 +6,23 @@ through several steps, with its state in registers. `make gpu-check` shows the r
 """
 
 import dataclasses
-import functools
-import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float
 
 from ...model.arrays import Count, Mask, PerEngine, PerMember, Tree
 from ...model.coupling import FEW_ENGINES, pulls, upper_triangle
 from ...model.dynamics import Batch
-from ...model.observables import observe
+from ...model.observables import row_count
 from ...model.state import Crank, State
 from . import backend
 from .backend import Backend, Block, Carried, Extra, Loop, Schedule, Workload
+from .stored_states import MOST_SUMS, engine_of, sums_of_few, sums_of_states
 from .subexpressions import without_repeats
 
 if TYPE_CHECKING:
@@ -37,9 +35,6 @@ _KERNEL_SIZE = 9
 # After this many observations the whole history is new. With fewer, XLA would move what is left of
 # it with one launch for each array.
 _RENEWS_HISTORY = 3
-# XLA gives a thread to each sum of fewer than 32 terms. Longer ones would share memory, of which
-# there is too little for so many. So a block's observations are added up in this many stretches.
-_STRETCHES = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,15 +105,13 @@ class Accelerator(Backend):
 def _unrolled(loop: Loop, batch: Batch, motion: "Motion", step: PerMember) -> Block:
     """The loop on whole (engine, member) arrays. Its states are all observed at once."""
 
-    def iteration(carry: tuple["Motion", PerEngine], _: None) -> tuple[tuple, State]:
+    def iteration(carry: tuple["Motion", PerEngine], _: None) -> tuple[tuple, Array]:
         motion, squares = loop.advance(backend.field, batch, *carry, step[None])
-        return (motion, squares), motion.state
+        return (motion, squares), jnp.stack(motion.state)
 
     carry = motion, jnp.zeros_like(motion.state.omega)
     carry, states = lax.scan(iteration, carry, length=len(loop.weights), unroll=_RENEWS_HISTORY)
-    rows = observe(batch, Crank.at(*states)).as_rows()
-    sums = jnp.tensordot(np.array(loop.weights, step.dtype), rows, (0, 0), precision="highest")
-    return Block(*carry, sums, abs(lax.stop_gradient(states.omega)).max(0))
+    return Block(*carry, *sums_of_states(loop, batch, states))
 
 
 def _fused(loop: Loop, observations: int, batch: Batch, motion: "Motion", step: PerMember) -> Block:
@@ -131,7 +124,7 @@ def _fused(loop: Loop, observations: int, batch: Batch, motion: "Motion", step: 
     def field(t: ArrayLike, state: State, batch: Batch) -> State:
         cranks = list(map(Crank.at, *state))
         accelerations = (
-            _engine_of(batch, index).acceleration_under(crank, pull)
+            engine_of(batch, index).acceleration_under(crank, pull)
             for index, (crank, pull) in enumerate(zip(cranks, pulls(cranks, weights), strict=True))
         )
         return State(state.omega, tuple(accelerations))
@@ -165,43 +158,6 @@ def _fused(loop: Loop, observations: int, batch: Batch, motion: "Motion", step: 
     history = tuple(map(jnp.stack, motion.history))
     motion = motion._replace(state=State(*map(jnp.stack, motion.state)), history=history)
     squares = jnp.stack(squares)
-    states = states.reshape(_STRETCHES, -1, len(State._fields) * batch.engines, len(step))
-    return Block(motion, squares, *_summed(loop, batch, states))
-
-
-def _summed(
-    loop: Loop, batch: Batch, states: Float[Array, "stretch time angle_or_speed member"]
-) -> tuple[Array, PerEngine]:
-    """A block's sums and top speeds: one kernel observes its states, and one adds them up."""
-    columns = jnp.split(states, states.shape[2], axis=2)
-    cranks = list(map(Crank.at, columns[: batch.engines], columns[batch.engines :]))
-    engines = [_engine_of(batch, index).map(jnp.atleast_2d) for index in range(batch.engines)]
-    crank = jax.tree.map(lambda *rows: jnp.concatenate(rows, 2), *cranks)
-    observed = observe(batch, crank, list(zip(engines, cranks, strict=True))).blocks_of_rows()
-    rows = [row for some in observed for row in jnp.unstack(some, axis=2)]
-    weights = np.array(loop.weights, states.dtype).T.reshape(-1, *states.shape[:2], 1)
-    terms = _Totals(
-        sums=[weight * row for weight in weights for row in rows],
-        top_speed=[abs(lax.stop_gradient(speed)) for speed in rows[: batch.engines]],
-    )
-    zeros = jax.tree.map(lambda _: np.zeros((), states.dtype), terms)
-    stretches = lax.optimization_barrier(lax.reduce(terms, zeros, _Totals.joined, (1,)))
-    each = (jax.tree.map(operator.itemgetter(number), stretches) for number in range(_STRETCHES))
-    sums, top_speed = map(jnp.stack, functools.reduce(_Totals.joined, each))
-    return sums.reshape(len(weights), len(rows), -1), top_speed
-
-
-class _Totals(NamedTuple):
-    sums: list[Array]
-    top_speed: list[Array]
-
-    def joined(self, other: "_Totals") -> "_Totals":
-        return _Totals(
-            list(map(jnp.add, self.sums, other.sums)),
-            list(map(jnp.maximum, self.top_speed, other.top_speed)),
-        )
-
-
-def _engine_of(batch: Batch, index: int) -> Batch:
-    """One engine's parameters, as arrays over the members alone."""
-    return batch.map(lambda rows: rows[min(index, len(rows) - 1)])
+    states = states.reshape(len(loop.weights), len(State._fields), *squares.shape)
+    few = not loop.with_tangents and len(loop.weights[0]) * row_count(batch) <= MOST_SUMS
+    return Block(motion, squares, *(sums_of_few if few else sums_of_states)(loop, batch, states))

@@ -35,6 +35,8 @@ def is_library_code(value: object) -> bool:
             return all(map(_is_unpatched, value.__mro__))
         case types.FunctionType():
             return _package_of(value) in _LIBRARIES and value.__closure__ is None
+        case types.MethodType():
+            return is_library_code((value.__func__, value.__self__))
     if dataclasses.is_dataclass(value):
         return is_library_code((type(value), *vars(value).values()))
     # Equinox marks the absent attributes of a module with an object that holds nothing.
