@@ -21,6 +21,11 @@ _LOCKED_FACTOR = 5
 # A pair locks once its torsional frequency is π/4 of its free beat's; see `pendulum_estimates`.
 # This is a little more, since members at that edge are the slowest of all.
 _LOCKS = 0.85
+# From this depth on, the beat is too slow and too uneven for its resonances to be foreseen.
+_NEARLY_LOCKS = 0.73
+# The free speeds give the ratio of a turn's frequency to the beat's to about this share.
+_RESONANT_WITHIN = 0.006
+_RESONANT_WEIGHT = 100  # enough to put nearly all such members before the rest
 
 
 def budget(max_steps: Count, plan: StepPlan, scales: Scales, spent: Count | int = 0) -> Budget:
@@ -36,7 +41,15 @@ def budget(max_steps: Count, plan: StepPlan, scales: Scales, spent: Count | int 
 
 
 def difficulty(batch: Batch, scales: Scales) -> PerMember:
-    """A rough rank of how long members take: deeply modulated beats resonate most."""
+    """A rough rank of how long members take. Results do not depend on it.
+
+    The slowest have a deep beat in resonance with the turns, where ω1 + ω2 is a multiple of it.
+    """
     free = batch.free_speed()
-    depth = scales.torsion / (jnp.ptp(free, axis=0) + TINY)
-    return jnp.where(depth > _LOCKS, 0, depth * scales.torsion**2 / (free.mean(0) ** 2 + TINY))
+    spread, speed = jnp.ptp(free, axis=0) + TINY, abs(free.mean(0)) + TINY
+    depth = jnp.minimum(scales.torsion / spread, 1)
+    beat = spread * (1 - depth**4 / 2)  # of a pendulum that goes over the top
+    ratio = 2 * speed / beat
+    resonant = (abs(ratio - jnp.round(ratio)) < _RESONANT_WITHIN * ratio) | (depth > _NEARLY_LOCKS)
+    rank = depth * (scales.torsion / speed) ** 2
+    return jnp.where(depth > _LOCKS, 0, jnp.where(resonant, _RESONANT_WEIGHT * rank, rank))
