@@ -19,7 +19,8 @@ from .harness import Tables, remembered
 RTOLS = (1e-3, 1e-6, 1e-9)
 # Engines, their network, and systems in each family.
 SIZES = ((2, "all-to-all", 320), (3, "weighted", 96), (5, "ring", 32), (8, "all-to-all", 16))
-_SEED = int(os.environ.get("AUDIT_SEED", 0))
+# The error estimates were fitted and mended on the seeds before this one.
+_SEED = int(os.environ.get("AUDIT_SEED", 3))
 
 
 class Findings(NamedTuple):

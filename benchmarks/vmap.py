@@ -25,7 +25,7 @@ def job(members: peers.Members, sharded: bool) -> Callable[[], Any]:
         rows = jax.device_put(
             rows[: len(rows) // mesh.size * mesh.size], jax.NamedSharding(mesh, across)
         )
-    compiled = jax.jit(function)
+    compiled = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})
     return lambda: jax.device_get(compiled(rows))
 
 
