@@ -60,7 +60,7 @@ def occupancy(members: int, scale: int) -> Occupancy:
 
     useful = deferred = 0
     chunks = local.chunk_count(batch.members, 2, capacity, 1)
-    chosen = _Scheduled(card)
+    chosen = _Scheduled(own_program=True, like=card)
     with mock.patch.object(rounds, "advance", counted), backend.in_force(chosen):
         run = jax.jit(
             lambda problem: one_pass(problem, None), compiler_options=chosen.compiler_options(0)
