@@ -18,7 +18,7 @@ _CPU_CHUNK = 4096
 # quarter of the time, and it takes a second or two. More engines need more steps, so their chunks
 # are smaller.
 _FILLINGS_OF_PAIRS, _FILLINGS_OF_FEW = 32, 4
-# Each size of chunk is a program of its own, which takes a card's compiler most of a minute. So the
+# Each size of chunk is a program of its own, which takes a card's compiler about a minute. So the
 # sizes are far apart. Small systems leave a card mostly idle at the least of theirs.
 _SIZE_RATIO, _LEAST_OF_SMALL = 16, 2048
 # Values that a program holds for each member of a chunk and for each lane, per engine and motion.
