@@ -42,7 +42,7 @@ class Scales(NamedTuple):
     def of(cls, batch: Batch) -> "Scales":
         ripple, heat = (_of_built_in if batch.engine.built_in else _of_own)(batch)
         libration = _libration(ripple)
-        conductance = batch.engine.heat_per_temperature() * jnp.ones_like(batch.loads)
+        conductance = jnp.ones_like(batch.loads) * batch.engine.heat_per_temperature()
         return cls(
             damping=batch.damping().mean(0),
             ripple=ripple,

@@ -158,8 +158,8 @@ def _one_for_each(name: str, value: Parameter, count: int, owner: str) -> Parame
 
 
 def _with_entry(values: Parameter, index: int, value: Parameter) -> Parameter:
-    where = jnp.where if is_traced((values, value)) else np.where
-    return where(np.arange(len(values)) == index, value, values)
+    library = jnp if is_traced((values, value)) else np
+    return library.where(np.arange(len(values)) == index, value, values)
 
 
 def _with_weights(network: Network | None, weights: Parameter) -> Network:

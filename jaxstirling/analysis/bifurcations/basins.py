@@ -99,8 +99,8 @@ def basins(
     speed, surplus, damping = computed(common_motion, batch)
     if speed_range is None:
         scales = computed(Scales.of, batch)
-        rates = [np.ptp(surplus / damping, axis=0), scales.torsion, scales.damping]
-        speed_range = float(np.max(np.max(rates, axis=0) * units.speed))
+        rates = np.stack([np.ptp(surplus / damping, axis=0), scales.torsion, scales.damping])
+        speed_range = float(np.max(rates.max(axis=0) * units.speed))
     if sampled:
         starts = _drawn(family.engines, samples, speed_range, seed)
     else:

@@ -164,7 +164,7 @@ class Objective:
             weights = eqx.filter_grad(self.of)(result, variables.source_with(parameters))
             averages = eqx.filter(result, eqx.is_inexact_array)
             terms = jax.tree.map(lambda w, a: np.nansum(abs(np.multiply(w, a))), weights, averages)
-            size = np.sum(jax.tree.leaves(terms))
+            size = np.asarray(sum(jax.tree.leaves(terms)))
         motion = {name: vars(result)[name] for name in _OF_MOTION}
         unknown = np.zeros((variables.family.engines, len(variables.entries)))
         return jax.device_get(Evaluation(value, size, variables.gather(slopes), unknown, **motion))

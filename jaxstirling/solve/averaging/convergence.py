@@ -160,7 +160,7 @@ def rounding_error(means: Observables, batch: Batch, scales: Scales) -> PerMembe
 
     The torque is a small difference of two pressures, and the heat one of temperatures near 1.
     """
-    in_torque = 2 * (batch.engine.gross_torque() / scales.ripple[None]).max(0)
+    in_torque = 2 * jnp.max(batch.engine.gross_torque() / scales.ripple[None], axis=0)
     in_heat = scales.conductance / _heat_scale(means, scales)
     return float(np.finfo(means.heat.dtype).eps) * (_ROUNDING_UNITS + in_torque + in_heat)
 

@@ -160,7 +160,7 @@ class Branch:
 
     def _length(self, change: Unknowns) -> float:
         angles = np.append(self.across_edges(change.offsets), change.coefficients[1:])
-        return max(abs(change.log_coupling), abs(angles).max())
+        return float(max(abs(change.log_coupling), abs(angles).max()))
 
     def _solve(self, guess: Unknowns, normal: Unknowns, spring: float = 0.0) -> Orbit:
         if (found := solve(self.batch, guess, normal, spring)) is None:

@@ -4,6 +4,8 @@ Steps end on a grid of times, and the noise in each cell of the grid follows fro
 cell's number. So it does not depend on the samples, on jumps, or on small changes of a parameter.
 """
 
+from typing import cast
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -31,7 +33,7 @@ _GRIDS = 64  # powers of two that have independent noise
 def seeds_of(key: object) -> UInt32[Array, "grid 2"]:
     """A seed for each grid, from a user's key."""
     try:
-        return jax.random.bits(key, (_GRIDS, 2), jnp.uint32)  # type: ignore[arg-type]
+        return jax.random.bits(cast(Array, key), (_GRIDS, 2), jnp.uint32)
     except (TypeError, ValueError):
         raise InputError(
             f"noise needs one random key, such as key=jax.random.key(0); got {key!r:.60}. "
