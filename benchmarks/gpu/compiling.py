@@ -72,14 +72,14 @@ def figures(system: js.System, options: Options, members: int, keep: Path) -> Fi
     chosen = platforms.for_device(card)
     capacity = devices.accelerator_capacity(engines, options, members, _A100["device_memory_size"])
     problem = local.padded(Batch.of(system), checked_start("drifting", engines), options, capacity)
+    lanes = chosen.schedule(backend.Workload(engines, capacity)).widths[0]
     place = jax.sharding.make_single_device_sharding(card)
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), problem)
     with tempfile.TemporaryDirectory() as dump, backend.in_force(chosen):
         began = time.perf_counter()
         lowered = jax.jit(lambda problem: one_pass(problem, options.solver)).lower(types)
-        compiled = lowered.compile(
-            {"xla_dump_to": dump, "xla_dump_emitter_re": "ptx", "xla_dump_hlo_as_text": False}
-        )
+        dumps = {"xla_dump_to": dump, "xla_dump_emitter_re": "ptx", "xla_dump_hlo_as_text": False}
+        compiled = lowered.compile(chosen.compiler_options(engines * lanes) | dumps)
         seconds = time.perf_counter() - began
         keep.write_text(compiled.as_text())
         program = Program(compiled.as_text())
@@ -91,8 +91,6 @@ def figures(system: js.System, options: Options, members: int, keep: Path) -> Fi
             key=lambda loops: program.iteration(loops[-1]).traffic * loops[-1].trips,
         )
         registers, spilled, instructions = _assembled(Path(dump), program.kernels(steps)[0].name)
-
-    lanes = chosen.schedule(backend.Workload(engines, capacity)).widths[0]
 
     def per_step(cost: Cost, count: float) -> Cost:
         return Cost(cost.launches / count, cost.traffic / count / lanes)

@@ -23,7 +23,8 @@ RESULTS = ["omega1", "omega2", "heat", "efficiency"]
 
 class Card(Accelerator):
     def compiler_options(self, state_size):
-        return platforms.Cpu().compiler_options(state_size) | {"xla_backend_optimization_level": 0}
+        quick = platforms.Cpu().compiler_options(state_size) | {"xla_backend_optimization_level": 0}
+        return super().compiler_options(state_size) | quick
 
 
 @pytest.fixture

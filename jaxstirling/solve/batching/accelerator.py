@@ -7,7 +7,7 @@ through several steps, with its state in registers. `make gpu-check` shows the r
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +69,11 @@ class Accelerator(Backend):
 
     def tile(self, members: int) -> int:
         return min(members, self.cranks // 2)
+
+    def compiler_options(self, state_size: int) -> dict[str, Any]:
+        # Tuning compiles each kernel in several ways. That nearly doubles the wait, and is meant
+        # for matrix products and long sums, of which a small system's steps have none.
+        return {"xla_gpu_autotune_level": 0}
 
     def if_any(self, needed: Mask, update: Callable[[], Tree], unchanged: Tree) -> Tree:
         # Among so many lanes some nearly always do, and asking would wait for the host.
