@@ -32,6 +32,21 @@ def test_a_symmetric_start_on_an_unstable_orbit_says_so():
     assert js.average(js.System([4.2e-5, 4.2e-5], 4e-4), "locked").converged
 
 
+@pytest.mark.parametrize(
+    ("load", "conductance", "friction", "theta", "omega"),
+    [
+        (3.7648e-5, 0.03057, 1e-3, 0.79216663, 0.018745493),
+        (3.0920327e-5, 0.42945507, 3.7916703e-3, -2.9415739, 0.002684751),
+    ],
+)
+def test_a_restart_where_the_speed_turns_converges(load, conductance, friction, theta, omega):
+    # There, a change of the angle lies along the orbit, so nothing across it is seen to decay.
+    system = js.System([load], engine=js.Engine(conductance=conductance, friction=friction))
+    again = js.average(system, js.State(np.array([theta]), np.array([omega])))
+    assert again.converged and again.steps < 10_000
+    np.testing.assert_allclose(again.omega, js.average(system).omega, rtol=2e-6)
+
+
 def test_hard_cases_are_right_or_flagged():
     converged = []
     for case in (case for case in HARD if len(case["loads"]) <= 3):

@@ -30,6 +30,10 @@ from ..stepping.stepper import BlockReport, Motion, Task
 # A locked orbit is stable once the perturbation across it has shrunk a thousandfold. A random one
 # hardly ever holds so little of an unstable mode, and that takes as long as the means do.
 _DECAYED = math.log(1e3)
+# The perturbation may sink into the steps' noise within its first round, before it has been
+# measured. So it counts as having been at least this large across the orbit, which is far below any
+# noise, and far above what stands for nothing.
+_LEAST_ACROSS = math.log(TINY) / 2
 # Other motions have neutral directions, one for each free phase. They count as stable if the
 # perturbation has not doubled its record during the last third of the record of means.
 _DOUBLED, _QUIET_SHARE = math.log(2), 1 / 3
@@ -110,7 +114,7 @@ def begin(motion: Motion) -> Perturbation:
         record=zero,
         quiet=count,
         across=zero,
-        most_across=zero + math.log(TINY),
+        most_across=zero + _LEAST_ACROSS,
         when_converged=zero,
         error=zero + math.log(TINY),
         amplification=zero,
