@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -275,6 +275,49 @@ def vector_field(t: ArrayLike, state: State, system: System) -> State:
     >>> print(rate.omega)
     [-0.0001 -0.0001]
     """
+    batch, crank = _batch_of_one(state, system)
+    return State(crank.omega[..., 0], batch.acceleration(crank)[..., 0])
+
+
+class EnergyFlows(NamedTuple):
+    """The rates at which energy enters and leaves each engine, of shape (..., engine).
+
+    Attributes:
+        power: What the load takes: its torque times the speed.
+        heat_bottom, heat_top: The heat flowing into the gas from each plate.
+        friction_power: What friction takes.
+    """
+
+    power: Array
+    heat_bottom: Array
+    heat_top: Array
+    friction_power: Array
+
+
+def energy_flows(state: State, system: System) -> EnergyFlows:
+    """Each engine's power, heat fluxes and friction loss at a state.
+
+    Integrate them beside `vector_field` to get the work and the heat. A flow that the engine's
+    model does not define is NaN.
+
+    Args:
+        state: Angles and speeds, of shape (..., engine).
+        system: The engines.
+
+    >>> flows = js.energy_flows(js.State([0.0, 0.0], [0.1, 0.2]), js.System(loads=[1e-5, 1e-5]))
+    >>> print(flows.power, flows.friction_power)
+    [1.e-06 2.e-06] [1.e-05 4.e-05]
+    """
+    batch, crank = _batch_of_one(state, system)
+    engine, unknown = batch.aligned_with(crank).engine, jnp.full_like(crank.omega, jnp.nan)
+    power = batch.load_torque(crank.omega) * crank.omega
+    heat = batch.heat_fluxes(crank) if engine.has_heat else (unknown, unknown)
+    friction = engine.friction_power(crank) if engine.defines("friction_power") else unknown
+    return EnergyFlows(*(conformed(x, crank.omega)[..., 0] for x in (power, *heat, friction)))
+
+
+def _batch_of_one(state: State, system: System) -> tuple[Batch, Crank]:
+    """Check a user's state and system, and give both an axis that holds one member."""
     require_x64()
     engines = require_system(system).loads.shape[-1]
     if not np.iterable(state) or len(state) != len(State._fields):
@@ -286,4 +329,4 @@ def vector_field(t: ArrayLike, state: State, system: System) -> State:
             f"got shapes {theta.shape} and {omega.shape}"
         )
     batch = Batch.untried(jax.tree.map(jnp.asarray, system))
-    return State(omega, batch.acceleration(Crank.at(theta[..., None], omega[..., None]))[..., 0])
+    return batch, Crank.at(theta[..., None], omega[..., None])

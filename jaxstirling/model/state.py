@@ -16,7 +16,10 @@ class State(NamedTuple):
 
 
 class Crank(NamedTuple):
-    """Crank angles and speeds, with the sine and cosine that every equation needs."""
+    """Crank angles and speeds, with the sine and cosine that every equation needs.
+
+    An engine's methods take one. `Crank.at(theta, omega)` makes one from JAX arrays.
+    """
 
     theta: PerEngine
     omega: PerEngine
@@ -25,4 +28,5 @@ class Crank(NamedTuple):
 
     @classmethod
     def at(cls, theta: PerEngine, omega: PerEngine) -> "Crank":
+        """The cranks at these angles and speeds."""
         return cls(theta, omega, *sincos(theta))

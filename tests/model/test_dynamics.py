@@ -6,6 +6,7 @@ import pytest
 from scipy import sparse
 
 import jaxstirling as js
+from jaxstirling.model.dynamics import energy_flows
 from jaxstirling.model.trig import sincos
 from tests import oracle
 
@@ -41,6 +42,25 @@ def test_vector_field_fits_diffrax_and_broadcasts():
     np.testing.assert_allclose(end.theta[0], expected[0, -1], rtol=1e-9)
     many = js.vector_field(0.0, js.State(*(np.tile(x, (3, 4, 1)) for x in start)), system)
     np.testing.assert_allclose(many.omega[2, 3], js.vector_field(0.0, start, system).omega)
+
+
+def test_energy_flows_match_the_equations():
+    theta, omega = np.random.default_rng(0).normal(size=(2, 4, 3)) * [[[10]], [[0.1]]]
+    loads, friction = np.array([1e-3, 2e-3, 3e-3]), np.array([3e-3, 1e-3, 2e-3])
+    system = js.System(loads, 1e-5, js.Engine(friction=friction), load_law="viscous")
+    found = energy_flows(js.State(theta, omega), system)
+    rates = np.array([oracle.equations(loads)(0, y) for y in np.hstack([theta, omega])])
+    expected = loads * omega**2, rates[:, 6:9], rates[:, 9:], friction * omega**2
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+def test_a_flow_that_a_model_lacks_is_nan():
+    class Motor(js.AbstractEngine):
+        def torque(self, crank):
+            return 1e-4 - 1e-3 * crank.omega
+
+    found = energy_flows(js.State([0.0], [0.1]), js.System([2e-5], engine=Motor()))
+    np.testing.assert_allclose(np.ravel(found), [2e-6, np.nan, np.nan, np.nan])
 
 
 def edges(network, size):
