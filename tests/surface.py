@@ -2,10 +2,11 @@
 
 To record a release, run this file with that release first on Python's path:
 
-    PYTHONPATH=path/to/release python tests/surface.py > tests/data/release-0.1.0.json
+    PYTHONPATH=path/to/release python tests/surface.py > tests/data/release-NAME.json
 """
 
 import dataclasses
+import functools
 import inspect
 import json
 import shutil
@@ -27,6 +28,10 @@ POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Calls whose results hold more than their type says.
 DATASETS = {
     "sweep": lambda: js.sweep(js.System(), coupling=[0, 6e-5], gradients=True),
+    "sweep with exponents": lambda: js.sweep(js.System(), coupling=[6e-5], lyapunov=1),
+    "sweep over cases": lambda: js.sweep(js.System(), coupling=[0, 6e-5], grid=False),
+    "saved trajectory": lambda: saved(js.simulate(js.System(), [0, 100])),
+    "saved optimum": lambda: saved(js.optimize(js.System(coupling=6e-5), max_iterations=1)),
     "hysteresis": lambda: js.hysteresis(js.System(), coupling=[0, 6e-5]),
     "basins": lambda: js.basins(js.System(), phase_difference=[0], speed_difference=[0]),
     "transitions": lambda: js.transitions(js.System(), load1=0, load2=[5e-7]),
@@ -35,6 +40,7 @@ DATASETS = {
 SUMMARIES = (
     "sweep --coupling 0,6e-5 -o x.nc",
     "simulate",
+    "lyapunov --coupling 6e-5 --count 1",
     "optimize --coupling 6e-5 --max-iterations 1",
     "hysteresis --coupling 0,6e-5",
     "transitions --load1 0 --load2 5e-7",
@@ -43,6 +49,12 @@ SUMMARIES = (
     "stall",
     "fit synthetic_speeds.csv --rig rig.toml --weighted",
 )
+
+
+def saved(result):
+    with tempfile.TemporaryDirectory() as folder:
+        js.save(result, Path(folder, "result.nc"))
+        return js.load(Path(folder, "result.nc"))
 
 
 def public_objects():
@@ -116,12 +128,16 @@ def signature_breaks(old, new):
 
 
 def fields(kind):
-    """A tuple's fields in order, or the set of any other class's fields and properties."""
+    """A tuple's fields in order, or any other class's fields, properties and methods."""
     if issubclass(kind, tuple):
         return {"tuple": list(kind._fields)}
     names = [field.name for field in dataclasses.fields(kind)]
-    names += [name for name, _ in inspect.getmembers(kind, lambda x: isinstance(x, property))]
-    return {"names": sorted(name for name in names if not name.startswith("_"))}
+    names += [
+        name
+        for name, member in inspect.getmembers(kind)
+        if isinstance(member, property | functools.cached_property) or _is_ours(member)
+    ]
+    return {"names": sorted({name for name in names if not name.startswith("_")})}
 
 
 def result_fields():

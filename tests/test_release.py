@@ -1,4 +1,4 @@
-"""Programs written against release 0.1.0 keep working. Additions are allowed."""
+"""Programs written against any release keep working. Additions are allowed."""
 
 import json
 
@@ -9,48 +9,65 @@ import jaxstirling as js
 from tests import surface
 from tests.oracle import DATA
 
-RELEASE = json.loads((DATA / "release-0.1.0.json").read_text(encoding="utf-8"))
+RELEASES = [json.loads(path.read_text("utf-8")) for path in sorted(DATA.glob("release-*.json"))]
+
+
+def names_in(section):
+    return sorted({name for release in RELEASES for name in release[section]})
+
+
+def promised(section, name):
+    """What each release that had this name recorded for it."""
+    return [release[section][name] for release in RELEASES if name in release[section]]
 
 
 def test_names_and_regimes():
-    assert set(RELEASE["names"]) <= set(surface.public_objects())
-    assert {regime.name: regime.value for regime in js.Regime} == RELEASE["regimes"]
+    assert len(RELEASES) == 2
+    assert set(names_in("names")) <= set(surface.public_objects())
+    regimes = {regime.name: regime.value for regime in js.Regime}
+    assert all(release["regimes"] == regimes for release in RELEASES)
 
 
 def test_signatures():
     now = surface.signatures()
-    breaks = {
-        name: surface.signature_breaks(old, now[name]) if name in now else ["it is gone"]
-        for name, old in RELEASE["signatures"].items()
-    }
-    assert {name: found for name, found in breaks.items() if found} == {}
+    assert set(names_in("signatures")) <= set(now)
+    breaks = [
+        f"{name}: {found}"
+        for name in names_in("signatures")
+        for old in promised("signatures", name)
+        for found in surface.signature_breaks(old, now[name])
+    ]
+    assert breaks == []
 
 
-@pytest.mark.parametrize("name", RELEASE["fields"])
+@pytest.mark.parametrize("name", names_in("fields"))
 def test_result_fields(name):
-    old, now = RELEASE["fields"][name], surface.result_fields()[name]
-    if "tuple" in old:
-        # Programs unpack tuples, so not even a new field is allowed.
-        assert now == old
-    else:
-        assert set(old["names"]) <= set(now["names"])
+    now = surface.result_fields()[name]
+    for old in promised("fields", name):
+        if "tuple" in old:
+            # Programs unpack tuples, so not even a new field is allowed.
+            assert now == old
+        else:
+            assert set(old["names"]) <= set(now["names"])
 
 
-@pytest.mark.parametrize("name", RELEASE["datasets"])
+@pytest.mark.parametrize("name", names_in("datasets"))
 @pytest.mark.slow
 def test_dataset_contents(name):
-    assert set(RELEASE["datasets"][name]) <= set(surface.contents(surface.DATASETS[name]()))
+    now = surface.contents(surface.DATASETS[name]())
+    assert set().union(*promised("datasets", name)) <= set(now)
 
 
-@pytest.mark.parametrize("command", RELEASE["options"])
+@pytest.mark.parametrize("command", names_in("options"))
 def test_command_options(command):
-    assert surface.option_breaks(RELEASE["options"][command], surface.options(command)) == []
+    for old in promised("options", command):
+        assert surface.option_breaks(old, surface.options(command)) == []
 
 
-@pytest.mark.parametrize("line", RELEASE["summaries"])
+@pytest.mark.parametrize("line", names_in("summaries"))
 @pytest.mark.slow
 def test_json_summaries(line):
-    assert set(RELEASE["summaries"][line]) <= set(surface.summary_keys(line))
+    assert set().union(*promised("summaries", line)) <= set(surface.summary_keys(line))
 
 
 @pytest.mark.parametrize(
