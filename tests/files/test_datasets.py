@@ -77,7 +77,8 @@ def test_foreign_damaged_and_newer_files_are_refused(result, tmp_path):
     lines = (tmp_path / "x.csv").read_text().splitlines(keepends=True)
     for name, text in {
         "short.csv": [*lines[:-1], lines[-1][:50]],
-        "cut.csv": [*lines[:-1], lines[-1][:-50]],
+        "cut.csv": [*lines[:-1], lines[-1][: lines[-1].rindex(",m") + 5]],
+        "piece.csv": [lines[0].rpartition(",")[0] + ",other\n", *lines[1:]],
         "other.csv": "a\n1",
         "junk.nc": "x",
     }.items():
@@ -86,6 +87,7 @@ def test_foreign_damaged_and_newer_files_are_refused(result, tmp_path):
         "newer.nc": "upgrade",
         "short.csv": "row 7: this row was cut short",
         "cut.csv": "damaged",
+        "piece.csv": "keep all metadata_piece columns",
         "other.csv": "no jaxstirling",
         "junk.nc": "damaged",
         "none.nc": "no such file",
@@ -114,12 +116,37 @@ def test_files_of_format_1_still_open_whole(result, tmp_path):
     assert js.load_rig(DATA / "format1" / "rig.toml").swing == 0.25
 
 
-@pytest.mark.parametrize("version", ["format1", "format2"])
+@pytest.mark.parametrize("version", ["format1", "format2", "format3"])
 def test_stored_files_open_after_sorting(version, tmp_path):
     stored = js.load(DATA / version / "result.nc")
     xr.testing.assert_identical(js.load(DATA / version / "result.csv"), stored)
     read(DATA / version / "result.csv").sort_values("power").to_csv(tmp_path / "x.csv")
     xr.testing.assert_identical(js.load(tmp_path / "x.csv"), stored)
+
+
+def test_a_large_network_of_format_2_opens():
+    stored = js.load(DATA / "format2" / "long_header.csv")
+    assert json.loads(stored.network) == np.random.default_rng(0).random((100, 3)).tolist()
+
+
+def test_the_settings_stand_once_and_survive_dropping_failed_members(result, tmp_path):
+    path = tmp_path / "x.csv"
+    js.save(result, path)
+    table = pd.read_csv(path)
+    assert max(map(len, table.columns)) <= 255  # as an Excel table demands
+    assert table.filter(like="metadata").astype(str).map(len).sum(axis=1).max() < 20
+    table.dropna(subset=[*table.filter(like="metadata"), "power"]).to_csv(path)
+    xr.testing.assert_allclose(js.load(path), result.isel(load2=[0]))
+    assert js.load(path).attrs == result.attrs
+
+
+def test_rows_pasted_from_another_result_get_a_warning(result, tmp_path):
+    js.save(result.assign_attrs(start="locked"), tmp_path / "other.csv")
+    js.save(result, tmp_path / "x.csv")
+    with open(tmp_path / "x.csv", "a") as file:
+        file.write((tmp_path / "other.csv").read_text().partition("\n")[2])
+    with pytest.warns(UserWarning, match="one case"), pytest.warns(match="without its header"):
+        assert js.load(tmp_path / "x.csv").sizes["case"] == 12
 
 
 def read(path):

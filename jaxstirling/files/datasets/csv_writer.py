@@ -33,13 +33,13 @@ def headers_of(name: str, dims: tuple[str, ...] | list[str], engines: object) ->
 
 def write_csv(result: xr.Dataset, path: Path) -> None:
     described = _described(result)
-    cells, sizes = metadata.encode(described), described["sizes"]
+    (key, pieces), sizes = metadata.encode(described), described["sizes"]
     headers = [
         header
         for name, about in described["variables"].items()
         for header in headers_of(name, about["dims"], described["engine"])
     ]
-    headers += [metadata.ROW_COLUMN, metadata.COLUMN, *cells.headers]
+    headers += [metadata.ROW_COLUMN, metadata.COLUMN, *pieces]
     if clashes := list(pd.Index(headers)[pd.Index(headers).duplicated()]):
         raise InputError(f"two columns would be headed {clashes[0]!r}; rename one, or save as .nc")
     rows = math.prod(sizes.values())
@@ -49,8 +49,8 @@ def write_csv(result: xr.Dataset, path: Path) -> None:
     with open(path, "w", encoding="utf-8", newline="") as file:
         for first in range(0, rows, at_once):
             index = np.arange(first, min(first + at_once, rows))
-            settings = [cells.other_rows if row else cells.first_row for row in index]
-            columns = [*_columns(result, sizes, index), index, settings, *[""] * len(cells.headers)]
+            # The pieces' columns hold zeros, since `dropna` would remove empty ones, or all rows.
+            columns = [*_columns(result, sizes, index), index, key, *["0"] * len(pieces)]
             pd.DataFrame(dict(zip(headers, columns, strict=True))).to_csv(
                 file, header=not first, index=False, na_rep="nan", lineterminator="\r\n"
             )
@@ -92,7 +92,10 @@ def _columns(result: xr.Dataset, sizes: dict[str, int], index: np.ndarray) -> It
         width = variable.sizes.get("engine", 1)
         place = tuple(places[str(dim)] for dim in variable.dims if dim != "engine")
         values = np.reshape(variable.values[place], (-1, width))
-        yield from np.broadcast_to(_readable(name, variable, values), (len(index), width)).T
+        cells = _readable(name, variable, values)
+        if not place and cells.dtype.kind == "f":
+            cells = cells.astype(str).astype(object)  # formatted once, and not on every row
+        yield from np.broadcast_to(cells, (len(index), width)).T
 
 
 def _readable(name: str, variable: xr.Variable, values: np.ndarray) -> np.ndarray:

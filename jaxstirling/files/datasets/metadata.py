@@ -1,27 +1,35 @@
 """What a CSV file needs beside its numbers to become a dataset again: settings, units, axes.
 
-People sort and filter rows, so every row carries the description. The first has it as JSON, and
-the others have the same JSON compressed. One that is too long to repeat, such as that of a large
-network, is spread over the headers of some empty columns instead. Comment lines would trip up
-most programs that read CSV.
+People sort and filter rows, and comment lines trip up most programs that read CSV. So the
+description stands once, in the header: as JSON, compressed, and cut into pieces that each head a
+column of zeros. Every row holds a short key to it, which tells the rows of two results apart after
+they have been joined.
+
+Format 2 repeated the description on every row, and format 1 had it in the first row only.
 """
 
 import base64
 import functools
+import hashlib
 import json
+import math
+import re
+import warnings
 import zlib
 from collections.abc import Iterable
 from importlib import resources
-from typing import Any, NamedTuple, NotRequired, TypeAlias, TypedDict
+from typing import Any, NotRequired, TypeAlias, TypedDict
 
-COLUMN = "metadata"
+COLUMN = "metadata"  # holds the key
 ROW_COLUMN = "metadata_row"  # each row's place when it was written, from 0
 
-_PIECE = "metadata_piece"  # begins the header of each piece of a long description
-_IN_HEADER = "in header"
-_PACKED = "z"  # in front, lest a spreadsheet take the text for a formula or a number
-_LONGEST_CELL = 30_000  # characters; Excel holds 32,767, and Python's csv module 131,072
-_LONGEST_REPEATED = 2_000  # about ten times the usual length
+_PIECE = "metadata_piece"  # begins the header of each piece
+# The letter in front keeps a spreadsheet from taking the key for a number.
+_KEY = re.compile(r"m[0-9a-f]{8}")
+# A header of an Excel table holds 255 characters. Only a large network needs longer pieces, which
+# must still fit a plain cell of 32,767 characters.
+_USUAL_PIECE, _LONGEST_PIECE, _MOST_USUAL_PIECES = 220, 30_000, 16
+_IN_HEADER, _PACKED = "in header", "z"  # how the cells of format 2 begin, unless they hold JSON
 
 Attributes: TypeAlias = dict[str, Any]  # whatever JSON holds
 
@@ -41,53 +49,68 @@ class Metadata(TypedDict):
     variables: dict[str, Variable]
 
 
-class Encoded(NamedTuple):
-    """A description, as the file holds it."""
-
-    first_row: str
-    other_rows: str
-    headers: list[str]
-
-
 def is_own_column(header: str) -> bool:
-    return header in (COLUMN, ROW_COLUMN) or header.startswith(_PIECE)
+    return header in (COLUMN, ROW_COLUMN) or header.lower().startswith(_PIECE)
 
 
-def encode(description: Metadata) -> Encoded:
-    text = json.dumps(description, default=lambda array: array.tolist())
+def encode(description: Metadata) -> tuple[str, list[str]]:
+    """The key for the rows, and the headers that hold the description."""
+    text = json.dumps(description, default=lambda array: array.tolist()).encode()
+    key = "m" + hashlib.sha256(text).hexdigest()[:8]
     packer = zlib.compressobj(zlib.Z_BEST_COMPRESSION, zdict=_vocabulary())
-    packed = _PACKED + base64.b64encode(packer.compress(text.encode()) + packer.flush()).decode()
-    fits_cell = len(text) <= _LONGEST_CELL
-    if len(packed) <= _LONGEST_REPEATED:
-        return Encoded(text if fits_cell else packed, packed, [])
-    pieces = (packed[at : at + _LONGEST_CELL] for at in range(0, len(packed), _LONGEST_CELL))
-    headers = [f"{_PIECE}{number:06} {piece}" for number, piece in enumerate(pieces)]
-    return Encoded(text if fits_cell else _IN_HEADER, _IN_HEADER, headers)
+    # Base 32 needs no quotes, is a valid name in any language, and survives a change of case.
+    packed = base64.b32encode(packer.compress(text) + packer.flush()).decode().rstrip("=")
+    width = min(max(_USUAL_PIECE, math.ceil(len(packed) / _MOST_USUAL_PIECES)), _LONGEST_PIECE)
+    starts = enumerate(range(0, len(packed), width))
+    return key, [f"{_PIECE}_{key}_{number:04}_{packed[at : at + width]}" for number, at in starts]
 
 
 def decode(cells: Iterable[str], headers: Iterable[str]) -> dict[str, Metadata]:
     """The description that each distinct cell stands for. Raises `ValueError` for a damaged one.
 
-    Format 1 filled only the first row's cell, so an empty one stands for nothing.
+    An empty cell stands for nothing.
     """
-    pieces = sorted(header for header in headers if header.startswith(_PIECE))
-    in_header = "".join(piece.partition(" ")[2] for piece in pieces)
-    return {
-        cell: _decoded(in_header if cell == _IN_HEADER else cell)
-        for cell in dict.fromkeys(cells)
-        if cell
-    }
+    pieces = sorted((each for each in headers if each.lower().startswith(_PIECE)), key=str.lower)
+    return {cell: _parsed(_json_of(cell, pieces)) for cell in dict.fromkeys(cells) if cell}
 
 
-def _decoded(text: str) -> Metadata:
-    if not text:
-        raise ValueError(f"the {_PIECE} columns are missing")
-    if text.startswith(_PACKED):
-        unpacker = zlib.decompressobj(zdict=_vocabulary())
-        try:
-            text = unpacker.decompress(base64.b64decode(text.removeprefix(_PACKED))).decode()
-        except zlib.error as error:
-            raise ValueError(str(error)) from None
+def _json_of(cell: str, pieces: list[str]) -> str:
+    if _KEY.fullmatch(cell.lower()):
+        return _from_header(cell.lower(), pieces)
+    if cell == _IN_HEADER:
+        cell = "".join(piece.partition(" ")[2] for piece in pieces) or _PACKED
+    return _unpacked(base64.b64decode(cell[1:])) if cell.startswith(_PACKED) else cell
+
+
+def _from_header(key: str, pieces: list[str]) -> str:
+    by_key: dict[str, str] = {}
+    for header in pieces:
+        *_, owner, _, piece = header.lower().split("_")
+        by_key[owner] = by_key.get(owner, "") + piece
+    if by_key and key not in by_key:
+        warnings.warn(
+            f"the rows marked {key} were added from another result without its header, so their "
+            "model, network and start are assumed to be those of this one; pandas.concat joins "
+            "results together with their settings",
+            stacklevel=2,
+        )
+        key = next(iter(by_key))
+    packed = by_key.get(key, "")
+    return _unpacked(base64.b32decode(packed + "=" * (-len(packed) % 8), casefold=True))
+
+
+def _unpacked(packed: bytes) -> str:
+    unpacker = zlib.decompressobj(zdict=_vocabulary())
+    try:
+        text = unpacker.decompress(packed)
+    except zlib.error as error:
+        raise ValueError(f"the {_PIECE} columns are missing or changed: {error}") from None
+    if not unpacker.eof:
+        raise ValueError(f"the settings are incomplete; keep all {_PIECE} columns")
+    return text.decode()
+
+
+def _parsed(text: str) -> Metadata:
     description = json.loads(text)
     if not (isinstance(description, dict) and isinstance(description.get("attrs"), dict)):
         raise ValueError(f"the column {COLUMN} holds no settings")
@@ -98,6 +121,6 @@ def _decoded(text: str) -> Metadata:
 def _vocabulary() -> bytes:
     """A typical description, against which others shrink to a tenth.
 
-    It is part of format 2: with any change to it, no stored file could be read.
+    It is part of formats 2 and 3: with any change to it, no stored file could be read.
     """
     return resources.files(__package__).joinpath("vocabulary2.json").read_bytes()

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 from ..._atomic import replacing
 from ..._checks import InputError, checked_path
-from ...ensemble.output.provenance import FORMAT_VERSION
 from ..paths import DATA_SUFFIXES, writable
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+_NEWEST_FORMAT = 3  # that `load` knows how to read
 
 
 def save(result: object, path: str | os.PathLike[str]) -> None:
@@ -105,8 +105,8 @@ def load(path: str | os.PathLike[str]) -> "xr.Dataset":
 def _require_known_format(attributes: dict[str, int], path: Path) -> None:
     if "format_version" not in attributes or "jaxstirling_version" not in attributes:
         raise InputError(f"{path} is no jaxstirling result: it has no format version")
-    if attributes["format_version"] > FORMAT_VERSION:
+    if attributes["format_version"] > _NEWEST_FORMAT:
         raise InputError(
             f"{path} has format {attributes['format_version']}, and this version reads up to "
-            f"{FORMAT_VERSION}; upgrade jaxstirling"
+            f"{_NEWEST_FORMAT}; upgrade jaxstirling"
         )
