@@ -5,9 +5,8 @@ from .analysis.bifurcations.hysteresis import hysteresis
 from .analysis.bifurcations.orbits import locked_branch, locked_orbits
 from .analysis.bifurcations.stall import stall_point
 from .analysis.bifurcations.transitions import transitions
-from .analysis.optimize.best_loads import optimize_loads
 from .analysis.optimize.gradcheck import gradient_check
-from .analysis.optimize.search import optimize
+from .analysis.optimize.search import optimize, optimize_loads
 from .ensemble.benchmark import benchmark
 from .ensemble.sweep import sweep
 from .files.datasets.store import load, save

@@ -9,7 +9,7 @@ import numpy as np
 from .. import theory
 from .._checks import InputError
 from ..analysis.optimize.constraints import Interval
-from ..analysis.optimize.objective import Function
+from ..analysis.optimize.objective import Function, Objective
 from ..analysis.optimize.optimum import Optimum
 from ..analysis.optimize.scaling import stall_loads
 from ..analysis.optimize.search import search
@@ -29,7 +29,7 @@ from .shared_options import (
 from .summary import Entries, quantity
 from .systems import describe
 
-# A share of the stall load: past the best load, near 0.5, and short of where engines stop.
+# Scattered loads reach this share of the stall load. The best is near 0.5, and engines stop at 0.8.
 _HEAVIEST_GUESS = 0.6
 _ENDINGS = {
     "optimum": "at the optimum",
@@ -132,20 +132,10 @@ def optimize(
     guesses = _scattered(variables, starts, fixed)
     if np.ndim(couplings):
         guesses, couplings = np.tile(guesses, (len(couplings), 1)), np.repeat(couplings, starts)
+    target = Objective(system, _objective(objective or "efficiency"), names, rtol, max_steps)
+    limits, start = dict(map(_bounds, bounds)), start or "drifting"
     found = search(
-        system,
-        _objective(objective or "efficiency"),
-        names,
-        dict(map(_bounds, bounds)),
-        start=start or "drifting",
-        rtol=rtol,
-        max_steps=max_steps,
-        keep_branch=not vary,
-        max_iterations=max_iterations,
-        fixed=fixed,
-        difference=difference,
-        loads=guesses,
-        coupling=couplings,
+        target, start, limits, not vary, None, max_iterations, fixed, difference, guesses, couplings
     )
     outputs.write(of_optimum(found, rtol=rtol), drawn=found)
 
@@ -218,18 +208,12 @@ def _scattered(variables: Variables, starts: int, fixed: tuple[str, ...]) -> np.
 
 
 def _run(found: Optimum, run: int) -> Entries:
+    fields = "loads", "value", "converged", "stopped", "coupling", "omega", "reached"
     return {
         "parameters": {name: values[run] for name, values in found.parameters.items()},
-        "loads": found.loads[run],
-        "value": found.value[run],
-        "converged": found.converged[run],
-        "stopped": found.stopped[run],
-        "coupling": found.coupling[run],
+        **{name: getattr(found, name)[run] for name in (*fields, "value_from_start")},
         "total_load": found.loads[run].sum(),
         "regime": Regime(found.regime[run]).name.lower(),
-        "omega": found.omega[run],
-        "reached": found.reached[run],
-        "value_from_start": found.value_from_start[run],
     }
 
 

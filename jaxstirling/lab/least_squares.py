@@ -14,21 +14,21 @@ from .uncertainty import NEGLIGIBLE_EFFECT
 
 # How far a parameter may move. A value that is off by more is a slip in the units.
 RANGE = float(np.log(1e3))
-# The theory is good to about 1%, so it moves no parameter whose effect on the speeds is less.
+# The theory is good to about 1%, so its first guess leaves alone a parameter with less effect.
 _THEORY_ERROR = 1e-2
 # A search has arrived once the Gauss-Newton step that remains is this many standard errors long.
 _REMAINING_STEP = 0.1
 # SciPy stops at these changes of the cost and the logs, far below any that data could resolve.
 _LEAST_CHANGE = 1e-8
-# Of the first step. It doubles while steps succeed, and a long one may stall every point.
+# The first step is short, since a long one may stall the engine at every measured point.
 _FIRST_RADIUS = 0.1
 _MOST_EVALUATIONS = 100  # of one descent; most take fewer than 15
-_MOST_ROUNDS = 3  # of looking for other minima, each from the best one of the round before
-# The distances at which other minima are looked for, from 0.8% to a factor e. Past the ridge in
-# front of one, the cost falls for about as far again, so doubling steps cannot miss that slope.
+_MOST_ROUNDS = 3  # the search for other minima is repeated from the best one at most so often
+# Other minima are looked for at these distances, from 0.8% to a factor e. Behind a ridge the cost
+# falls for about as far as it rose, so distances that double cannot skip the falling slope.
 _DISTANCES = 2.0 ** np.arange(-7, 1)
-# The budget of steps for such a look: a tenth of the usual one, which only points near stall need,
-# and at least some times what a typical point took at the minimum.
+# Those trial runs get a tenth of the usual budget of time steps, or four times the steps that a
+# typical point took at the minimum if that is more. Only points near stall need the full budget.
 _LOOK_BUDGET, _LOOK_FACTOR = 30_000, 4
 
 
@@ -50,7 +50,7 @@ class LeastSquares:
         self._lower, self._upper = np.full(len(upper), -RANGE), upper
         self._freedom = len(measured) - len(upper)
         self.size = float(np.linalg.norm(weights * measured))
-        # A faint pull to where a descent began holds what the data leave free.
+        # A faint penalty on moving keeps a parameter in place if the data do not determine it.
         self._pull = NEGLIGIBLE_EFFECT * self.size
 
     def residuals(self, logs: Logs) -> PerPoint:
@@ -64,7 +64,7 @@ class LeastSquares:
         return float(np.nan_to_num(np.sum(self.residuals(logs) ** 2), nan=np.inf))
 
     def variance(self, minimum: Minimum) -> float:
-        """That of a residual, which is no less than the simulation's own error allows."""
+        """The variance of a residual. The simulation's own error is its lower limit."""
         return max(minimum.cost, (self._predictor.rtol * self.size) ** 2) / self._freedom
 
     def minima(self) -> list[Minimum]:
@@ -145,7 +145,7 @@ class LeastSquares:
         return step, float(np.sum(residuals**2) - np.sum((residuals + jacobian @ step) ** 2))
 
     def _other_basins(self, minimum: Minimum) -> Iterator[Logs]:
-        """Along each parameter, either way, the first point past each ridge."""
+        """Walk both ways along each parameter, and yield the first point past each ridge."""
         there = self._predictor.simulated(minimum.logs)
         budget = max(_LOOK_BUDGET, _LOOK_FACTOR * int(np.median(there.steps)))
         for direction in np.vstack([sign * np.eye(len(minimum.logs)) for sign in (-1, 1)]):

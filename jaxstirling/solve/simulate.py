@@ -28,7 +28,7 @@ from .options import checked_rtol, checked_solver
 from .simulation.conditions import Conditions
 from .simulation.control import ErrorControl, StepControl
 from .simulation.integration import Integration, Simulation, advance, begin
-from .simulation.manual_axes import on_each_device
+from .simulation.jaxprs import on_each_device
 from .simulation.noise import NoiseControl, checked_noise_solver, seeds_of
 from .simulation.trajectory import Quantities, Trajectory, quantities_along, trajectory_of
 from .stepping.adaptive import with_error_estimate

@@ -1,4 +1,9 @@
-"""Climb an objective within a trust radius, within bounds, and over usable points only.
+"""Climb an objective within bounds, and over usable points only.
+
+An optimiser proposes each step, and a trust radius limits its length. A step is shortened and
+tried again if it lowers the objective, or if it reaches a point that is not usable, such as one
+where an engine stalls. Library optimisers have no notion of such points, which is why the loop is
+written out here.
 
 Arrays have the run as their first axis. The variables are scaled to be of order 1.
 """
@@ -20,7 +25,7 @@ Reasons: TypeAlias = Shaped[np.ndarray, " run"]  # of text; "" for none
 # cannot jump from the one past the other. The shortest is about the default accuracy.
 _LONGEST_STEP = 0.15
 _SHORTEST_STEP = 2e-6
-_GROWTH = 4  # of the radius after a good step; it undoes two failures
+_GROWTH = 4  # a good step lengthens the radius by as much as two failed steps shorten it
 # A failed step is cut to between these shares, as in Dennis and Schnabel's line search.
 _LEAST_SHARE, _MOST_SHARE = 0.1, 0.5
 # A gradient counts as zero below this share of the objective's size. With the curvature 8 of the
@@ -29,8 +34,8 @@ _LEVEL = 1e-5
 # A first-order method would take thousands of steps to climb the last 1e-6 of a ridge.
 _LEVEL_FIRST_ORDER = 3e-4
 _STEEPEST = 4  # the slope of that parabola at its foot, to which a gradient's error is relative
-# A gradient has vanished at this share of its largest. A looser share would take the floor of a
-# stiff penalty's valley for a maximum.
+# A gradient also counts as zero below this share of the largest one along the path. With a larger
+# share, the narrow valley of a stiff penalty would pass for a maximum.
 _VANISHED = 1e-9
 # L-BFGS needs two steps to learn a narrow valley's direction, so only a third that is shorter than
 # `_SHORTEST_STEP` shows that it has arrived.
@@ -42,14 +47,14 @@ class Sample(NamedTuple):
 
     point: Points
     value: Values
-    noise: Values  # of the value
+    noise: Values  # the absolute error of `value`
     gradient: Points
-    error: Values  # relative, of the averages
-    gradient_error: Values  # relative
-    size: Points  # of the part of the objective that each variable acts on
+    error: Values  # the relative error of the averages
+    gradient_error: Values  # the relative error of their derivatives
+    size: Points  # how much of the objective each variable acts on
     fault: Reasons  # why the point is not usable
-    edge: Reasons  # that the step to it has crossed, if it is usable all the same
-    context: PyTree  # from which the next sample goes on
+    edge: Reasons  # the edge that the step to a usable point has crossed
+    context: PyTree  # what the next sample needs in order to go on from this one
 
     def typical(self) -> Values:
         """The height of a parabola 4x(1 − x) of about this size and slope."""
@@ -135,9 +140,9 @@ def climb(
 def _is_level(gradient: Points, here: Sample, rule: UpdateRule, largest: Values) -> Runs:
     """Whether the gradient counts as zero.
 
-    A sum of squares vanishes together with its gradient, so its own size is no measure. Where the
-    point no longer moves, `largest` is the objective's size along the way. The averages' error
-    leaves about that share of it in the gradient.
+    It is usually compared with the objective's present size. That fails for a sum of squares, which
+    vanishes together with its gradient. So a run that no longer moves passes the objective's
+    `largest` size along its path, which is the scale of the error in its gradient.
     """
     tolerance = _LEVEL if rule.monotone else _LEVEL_FIRST_ORDER
     own = (tolerance + _STEEPEST * here.gradient_error)[:, None] * here.size

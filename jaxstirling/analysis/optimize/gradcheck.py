@@ -2,24 +2,29 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from ... import theory
 from ..._background import interruptible
 from ..._checks import InputError
 from ...ensemble.members.family import Family, family_of
 from ...model.engines.conductance import Engine
 from ...model.starts import checked_start
 from ...model.state import State
+from ...model.system import System
+from ...solve.average import average
 from ...solve.averaging.regime import Regime
-from ...solve.options import checked_options
-from .formula import FORMULA_TOLERANCE, RTOL, FormulaCheck, check_formula, has_formula
 from .objective import Function, Objective
+from .optimum import has_formula
 from .scaling import PerVariable, allows, stall_loads, stall_torques
 from .unknowns import Source, Variables
 
+FORMULA_TOLERANCE = 1e-9  # far above rounding, and far below the 1e-2 of a wrong formula
+RTOL = 1e-10  # of the runs, so that differences between them keep seven digits
 # The step of the differences, as a share of a parameter's size. Their error is about
 # RTOL / _STEP from noise and _STEP⁴ from truncation, both far inside the tolerance.
 _STEP = 1e-3
@@ -28,6 +33,16 @@ _MOST_LOADS = 4  # whose derivatives are checked
 # Differences of fourth order, as the weight of the value at each multiple of the step.
 _CENTRAL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 _FORWARD = {0: -25 / 12, 1: 4, 2: -3, 3: 4 / 3, 4: -1 / 4}  # at the lower end of a range
+_ROOT_TOLERANCE = 1e-7  # of the best load; the offsets are printed to 1e-5
+_SECANT_STEPS = 12  # a slope that is close to linear needs about four
+_CURVE = np.linspace(0.96, 1.04, 17)  # shares of the formula's load; the offset is about 1%
+_FRICTION_FACTORS = (1.0, 0.5, 0.25)
+_NO_FORMULA: dict[str, Any] = {
+    **dict.fromkeys(("formula_load", "formula_slope"), np.nan),
+    **dict.fromkeys(("frictions", "best_loads", "offsets"), np.empty(0)),
+    "formula_passed": None,
+    "curves": np.empty((3, 0)),
+}
 
 
 @jax.tree_util.register_dataclass
@@ -129,12 +144,13 @@ def gradient_check(
             the first four loads, and the parameters that an engine of your own has added.
         objective: What to differentiate, as in `optimize`.
     """
-    options, family = checked_options(RTOL), family_of(system)
+    family = family_of(system)
     checked_start(start, family.engines)
-    variables = Variables(system, _usual(family) if parameters is None else parameters)
-    target = Objective(variables, objective, options)
-    covered = has_formula(family) and target.name == "efficiency"
-    formula = check_formula(family) if covered else FormulaCheck()
+    target = Objective(
+        system, objective, _usual(family) if parameters is None else parameters, RTOL
+    )
+    variables, covered = target.variables, has_formula(family) and target.name == "efficiency"
+    formula = _check_formula(family) if covered else _NO_FORMULA
 
     exact, sizes = target.by_reverse_mode(variables.given, start), _sizes(variables)
     if exact.regime == Regime.FAILED or not np.isfinite(exact.value):
@@ -143,7 +159,7 @@ def gradient_check(
     largest = max(abs(differences * sizes).max(), np.finfo(float).tiny)
     gaps = abs(exact.gradient - differences) * sizes / largest
     return GradientCheck(
-        **formula._asdict(),
+        **formula,
         parameters=tuple(variables.labels()),
         gradient=exact.gradient,
         differences=differences,
@@ -188,3 +204,56 @@ def _differences(
             gradient[position] += weight * float(value) / step
             converged &= bool(result.converged)
     return gradient, converged
+
+
+def _check_formula(family: Family) -> dict[str, Any]:
+    """The fields of `GradientCheck` for statements (a) and (c)."""
+    (system, units), engines = family.system(), family.engines
+    formula = float(theory.optimal_total_load(system.engine, engines))
+    # Equal loads lock at any coupling above zero.
+    locked = system if system.coupling > 0 else system.replace(coupling=abs(formula) / engines)
+    if average(locked.replace(load=formula / engines), "locked").regime != Regime.LOCKED:
+        raise InputError(
+            "the engines do not turn locked at the formula's load, so there is no optimum to "
+            "check; raise delta_t or the coupling, or lower the friction"
+        )
+
+    in_theory = jax.value_and_grad(lambda x: theory.efficiency(locked.replace(load=x / engines)))
+    efficiency, slope = in_theory(formula)
+    relative_slope = float(slope * formula / efficiency)
+    friction = system.engine.parameters()["friction"]
+    lighter = [locked.replace(friction=factor * friction) for factor in _FRICTION_FACTORS]
+    formulas = np.array([theory.optimal_total_load(each.engine, engines) for each in lighter])
+    best = np.array(list(map(_best_total, lighter, formulas)))
+    totals = formula * _CURVE
+    _, theory_slopes = np.transpose([in_theory(total) for total in totals])
+    slopes = np.array([theory_slopes, [_simulated_slope(locked, total) for total in totals]])
+    return {
+        "formula_load": formula * units.torque,
+        "formula_slope": relative_slope,
+        "formula_passed": abs(relative_slope) <= FORMULA_TOLERANCE,
+        "frictions": np.mean(family.defaults["friction"]) * np.array(_FRICTION_FACTORS),
+        "best_loads": best * units.torque,
+        "offsets": best / formulas - 1,
+        "curves": np.array([totals * units.torque, *slopes / units.torque]),
+    }
+
+
+def _simulated_slope(system: System, total: float) -> float:
+    # The coupling is differentiated too, so that (b) can reuse the compiled program.
+    torques = {"load": np.full_like(system.loads, total / len(system.loads))}
+    torques["coupling"] = system.coupling
+    slopes = jax.grad(lambda x: average(system.replace(**x), "locked", RTOL).efficiency)(torques)
+    return float(np.mean(np.asarray(slopes["load"])))
+
+
+def _best_total(system: System, guess: float) -> float:
+    """The total load at which the simulation's slope vanishes, by the secant method."""
+    from scipy.optimize import root_scalar
+
+    def slope(share: float) -> float:
+        # A slope is 0 where the engines stall, and that is no optimum.
+        return (np.isfinite(share) and _simulated_slope(system, share * guess)) or np.nan
+
+    found = root_scalar(slope, x0=1.0, x1=0.99, xtol=_ROOT_TOLERANCE, maxiter=_SECANT_STEPS)
+    return found.root * guess if found.converged else np.nan

@@ -15,9 +15,10 @@ from .unknowns import Runs, Source, Values, Variables
 
 _RTOL = 1e-3  # the runs only have to show whether the engines turn
 _SCAN = 32  # factors on the loads in a scan; so many fill one batch
-# From a scan's first factor to its last. Loads far past stall are stiff, and need another solver.
+# One scan raises the loads by at most this factor, since loads far past stall are slow to solve.
 _SCAN_SPAN = 2
-# Times `stall_loads`. A load that yields with the speed needs several of those to stop an engine.
+# The search ends at this multiple of `stall_loads`. A load that falls with the speed, such as a
+# viscous one, stops an engine only at several times that value.
 _HEAVIEST = 100
 _WIDTH = 7e-4  # of the bracket on the factor; one more batch reaches it
 
@@ -37,7 +38,7 @@ def unlocking_margin(source: Source) -> float:
 def stall_margin(source: Source, state: State, gradients: tuple[str, ...] = ()) -> float:
     """The share by which all loads may rise at once, from a state, before an engine stops.
 
-    The `gradients` are not used. With those of a search, its compiled programs serve here too.
+    No derivative is needed. Asking for a search's `gradients` only reuses its compiled program.
     """
     variables, options = Variables(source, "load"), Options(_RTOL, gradients=gradients)
     loads = variables.given["load"]

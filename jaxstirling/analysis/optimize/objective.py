@@ -1,7 +1,7 @@
 """The objective of a search and its gradient, in the user's units."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -18,16 +18,18 @@ from ...ensemble.backends.local import evaluate
 from ...ensemble.members.grid import in_units
 from ...ensemble.output.columns import OBSERVED, Columns
 from ...ensemble.output.dataset import in_user_units
+from ...model.observer import ObserveFunction
 from ...model.starts import checked_start, given
 from ...model.state import State
 from ...solve.average import average
-from ...solve.options import Options
+from ...solve.options import Options, checked_options
 from ...solve.results import Average
 from .unknowns import Parameters, Points, Runs, Source, Values, Variables, dimensionless, of_runs
 
 Function: TypeAlias = Callable[[Average, Source], ArrayLike]
 
-_FEW_TANGENTS = 9  # up to here, as for eight loads and K, they are quicker than reverse mode
+# Up to this many derivatives, such as those by eight loads and K, forward mode is the quicker one.
+_FEW_TANGENTS = 9
 
 
 class Evaluation(NamedTuple):
@@ -38,7 +40,7 @@ class Evaluation(NamedTuple):
     # objective by up to ε times this. For the efficiency or the power it is the value's size.
     size: Values
     gradient: Points
-    # Of `omega`. Reverse mode does not give it, and leaves zeros.
+    # The derivatives of `omega`. They are zeros in reverse mode, which does not compute them.
     speed_gradient: Float[np.ndarray, "run engine variable"]
     error: Values
     gradient_error: Values
@@ -63,8 +65,18 @@ class Objective:
             sweep. It is empty if each run is differentiated by JAX instead.
     """
 
-    def __init__(self, variables: Variables, objective: str | Function, options: Options) -> None:
-        self.variables, self.options, family = variables, options, variables.family
+    def __init__(
+        self,
+        source: Source,
+        objective: str | Function,
+        vary: str | Sequence[str],
+        rtol: float,
+        max_steps: int | None = None,
+        observe: ObserveFunction | None = None,
+    ) -> None:
+        self.options = checked_options(rtol, max_steps)
+        self.variables = variables = Variables(source, vary, observe)
+        family = variables.family
         self.function = objective if callable(objective) else None
         if not (callable(objective) or isinstance(objective, str)):
             raise InputError(
@@ -133,7 +145,7 @@ class Objective:
         return jax.tree.map(lambda *parts: np.stack(parts), *each)
 
     def _as_a_sweep(self, parameters: Parameters, start: str | State) -> Evaluation:
-        """All runs at once, by one stored program and with no other work for JAX."""
+        """Evaluate all runs as one batch, with the compiled program that sweeps use."""
         variables = self.variables
         options = dataclasses.replace(self.options, gradients=self.gradients)
         found = long_run_columns(variables, parameters, start, options)
@@ -145,7 +157,7 @@ class Objective:
         return Evaluation(value, abs(value), gradient, speed_gradient, **motion)
 
     def by_reverse_mode(self, parameters: Parameters, start: str | State) -> Evaluation:
-        """One run. On a locked orbit its cost does not grow with the number of variables."""
+        """Evaluate one run. On a locked orbit the cost is the same for any number of variables."""
         variables = self.variables
         varied = {name: parameters[name] for name in variables.varied}
         try:

@@ -5,14 +5,18 @@ import functools
 from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from ... import theory
 from ..._checks import InputError
+from ...ensemble.members.family import Family
+from ...model.loads import CONSTANT
 from ...model.show import show
 from ...model.state import State
+from ...model.system import System
 from ...solve.averaging.regime import Regime
-from .formula import best_in_theory
 from .objective import Objective
 from .unknowns import Source, Variables
 
@@ -126,7 +130,7 @@ class Optimum:
     def path(self, name: str) -> Float[np.ndarray, "iteration ..."]:
         """A varied parameter at each iteration, and then at the best point.
 
-        Of several values under one name it is the mean.
+        For a name that stands for several values, it gives their mean.
         """
         named = {x: np.append(self.history[x], [best], 0) for x, best in self.parameters.items()}
         values, positions = self.variables.unnamed(named), self.variables.positions(name)
@@ -153,14 +157,21 @@ class Optimum:
     @property
     def formula_total_load(self) -> float:
         """The quasilinear theory's best total load; NaN unless it describes this search."""
-        total, _ = best_in_theory(self._objective)
-        return total
+        return self._formula()[0]
 
     @property
     def formula_value(self) -> float:
-        """The theory's efficiency or power at that load."""
-        _, value = best_in_theory(self._objective)
-        return value
+        """The theory's power at that load, or its efficiency with the Carnot factor |ΔT|."""
+        return self._formula()[1]
+
+    def _formula(self) -> tuple[float, float]:
+        family, named = self.variables.family, self.objective in theory.OBJECTIVES
+        if not (has_formula(family) and self.variables.varied == ("load",) and named):
+            return np.nan, np.nan
+        system, units = family.system()
+        total, value = _best_in_theory(system, self.objective)
+        unit = units.of("power" if self.objective == "power" else "")
+        return float(total) * units.torque, float(value) * unit
 
     def _runs(self) -> list["Optimum"]:
         return [self.run(number) for number in range(np.size(self.value))]
@@ -173,3 +184,16 @@ class Optimum:
         listed = ", ".join(f"{name}={show(np.asarray(value))}" for name, value in shown.items())
         missed = "" if np.all(self.reached) else f", reached={np.asarray(self.reached).tolist()}"
         return f"Optimum({listed}, stopped={np.asarray(self.stopped).tolist()!r}{missed})"
+
+
+def has_formula(family: Family) -> bool:
+    """Whether `theory.optimal_total_load` describes these systems."""
+    return family.has_theory and family.load_law == CONSTANT
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _best_in_theory(system: System, objective: str) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    engines = len(system.loads)
+    total = theory.optimal_total_load(system.engine, engines, objective)
+    shared = System(jnp.full(engines, total / engines), engine=system.engine)
+    return total, theory.power(shared) if objective == "power" else theory.efficiency(shared)

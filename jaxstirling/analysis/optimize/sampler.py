@@ -19,8 +19,8 @@ from .scaling import scaling_of, stall_torques
 from .unknowns import Parameters, Points, Runs, of_runs
 
 _ROUNDING = 1e-14  # relative, of an objective that is summed over a few dozen terms
-# The share of a speed by which it may be predicted to change. Next to a bifurcation its derivative
-# grows without bound.
+# A speed is predicted to change by at most this share, because its derivative grows without bound
+# next to a bifurcation.
 _LARGEST_PREDICTION = 0.5
 
 EDGE_OF_LOCKING, EDGE_OF_STALLING = "edge of locking", "edge of stalling"
@@ -123,7 +123,8 @@ class Sampler:
 
     def _fault(self, found: Evaluation, before: Evaluation, left_branch: Runs) -> Reasons:
         backwards = np.nan_to_num(found.omega) @ self._sense < 0
-        # The solver withholds derivatives that did not settle. Those of a locked orbit do.
+        # A derivative is NaN if it has not settled. On a locked orbit it always settles, so there
+        # a NaN comes from the objective itself.
         has_gradient = np.isfinite(found.gradient).all(1)
         conditions, reasons = zip(
             (found.regime == Regime.FAILED, EDGE_OF_MODEL),
@@ -142,9 +143,9 @@ class Sampler:
 
 
 def _predicted(before: Evaluation, step: Points) -> State:
-    """The last state, at the speeds that a step should lead to, as a continuation's predictor.
+    """The last state, with its speeds moved to where the step is expected to take them.
 
-    That spares the transient, and is closer to a slow change of the parameters than a jump is.
+    Starting there shortens the transient, and imitates a slow change of the parameters.
     """
     change = np.einsum("rev,rv->re", np.nan_to_num(before.speed_gradient), step)
     most = _LARGEST_PREDICTION * abs(before.omega)

@@ -1,5 +1,6 @@
 """Find the values of any parameters that maximise an objective."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -12,14 +13,13 @@ from ...model.observer import ObserveFunction
 from ...model.starts import STARTS, checked_start
 from ...model.state import State
 from ...solve.averaging.regime import Regime
-from ...solve.options import checked_options
 from .ascent import Reasons, Sample, climb, highest
 from .constraints import Fixed, Interval, Limits, constrained
 from .objective import Evaluation, Function, Objective
 from .optimum import Optimum
 from .sampler import Sampler
-from .unknowns import Parameters, Runs, Source, Values, Variables, of_runs
-from .updates import Optimizer, UpdateRule, checked_optimizer
+from .unknowns import Parameters, Runs, Source, Values, of_runs
+from .updates import Optimizer, UpdateRule
 
 # Two runs have found the same motion if their speeds agree within ten times their tolerance.
 _AGREEMENT = 10
@@ -75,57 +75,85 @@ def optimize(
     >>> print(f"{best.system.loads[0]:.1e} {best.loads.sum():.2e} {best.value:.2e}", best.stopped)
     3.0e-05 8.42e-05 3.45e-06 bound
     """
-    return search(
-        system,
-        objective,
-        vary,
-        bounds,
-        start=start,
-        rtol=rtol,
-        max_steps=max_steps,
-        observe=observe,
-        keep_branch=keep_branch,
-        optimizer=optimizer,
-        max_iterations=max_iterations,
+    target = Objective(system, objective, vary, rtol, max_steps, observe)
+    return search(target, start, bounds, keep_branch, optimizer, max_iterations)
+
+
+def optimize_loads(
+    system: Source,
+    objective: str = "efficiency",
+    start: str | State = "drifting",
+    rtol: float = 1e-6,
+    *,
+    max_steps: int | None = None,
+    bounds: Interval | None = None,
+    fixed: Fixed = (),
+    difference: float | bool | None = None,
+    loads: ArrayLike | None = None,
+    coupling: ArrayLike | None = None,
+    optimizer: "Optimizer | None" = None,
+    max_iterations: int = 200,
+) -> Optimum:
+    """Maximise the efficiency or the power over the loads, on the branch that `start` leads to.
+
+    This is `optimize` with `vary="loads"` and `keep_branch=True`. It adds constraints between
+    the loads, and batches of runs. The result's `system` is the one that was given.
+
+    Args:
+        system: A `System`, or a `Rig` to work in SI units. Its loads are the first guess.
+        objective: "efficiency" or "power".
+        start, rtol, max_steps: As for `average`.
+        bounds: The least and the greatest load, each a number, one per engine, or `None`. By
+            default no load may drive its engine.
+        fixed: Names of loads that keep their value, as ["load1"], or a mapping from such names
+            to values.
+        difference: A value of load2 − load1 to hold, or `True` to hold all differences.
+        loads: Other first guesses, of shape (run, engine), to run as one batch.
+        coupling: Values of K to run as one batch.
+        optimizer: An optax optimiser. It sees loads in units of the stall load, and an objective
+            of about 1. The default is L-BFGS.
+        max_iterations: The most evaluations in each of the two stages.
+
+    >>> best = js.optimize_loads(js.System(coupling=6e-5))
+    >>> print(f"{best.loads.sum():.3e} {best.value:.5e} {best.stopped}")
+    8.417e-05 2.63201e-04 optimum
+    """
+    target = Objective(system, objective, "loads", rtol, max_steps)
+    named = None if bounds is None else {"loads": bounds}
+    found = search(
+        target, start, named, True, optimizer, max_iterations, fixed, difference, loads, coupling
     )
+    return dataclasses.replace(found, system=system)
 
 
 def search(
-    source: Source,
-    objective: str | Function,
-    vary: str | Sequence[str],
-    bounds: Mapping[str, Interval] | None,
-    *,
+    target: Objective,
     start: str | State,
-    rtol: float,
-    max_steps: int | None,
+    bounds: Mapping[str, Interval] | None,
     keep_branch: bool,
+    optimizer: "Optimizer | None",
     max_iterations: int,
-    optimizer: "Optimizer | None" = None,
-    observe: ObserveFunction | None = None,
     fixed: Fixed = (),
     difference: float | bool | None = None,
     loads: ArrayLike | None = None,
     coupling: ArrayLike | None = None,
 ) -> Optimum:
-    """`optimize`, with the constraints and the batches of runs that `optimize_loads` offers."""
-    options, variables = checked_options(rtol, max_steps), Variables(source, vary, observe)
-    target, optimizer = Objective(variables, objective, options), checked_optimizer(optimizer)
-    max_iterations = whole_number("max_iterations", max_iterations)
+    """The search behind `optimize`, `optimize_loads` and the command."""
+    variables, max_iterations = target.variables, whole_number("max_iterations", max_iterations)
     guesses, batched = variables.for_runs(loads, coupling)
     starts = _for_each_run(start, guesses["load"].shape)
     first, limits = constrained(variables, variables.gather(guesses), bounds, fixed, difference)
 
     sampler = Sampler(target, variables.scatter(first, guesses), limits, keep_branch)
-    path = [sampler.first(starts)]
     rule = UpdateRule(optimizer, sampler.traced)
+    path = [sampler.first(starts)]
     for stage in _stages(sampler, limits):
         visited, stopped = climb(sampler.after, path, stage, rule, max_iterations)
         path += visited
 
-    found = _optimum(source, start, target, path, stopped)
+    found = _optimum(start, target, path, stopped)
     if (missed := np.flatnonzero(~found.reached & np.isfinite(found.value))).size:
-        # The caller of the public function that has called this one is to blame.
+        # Level 3 is the line in the user's program that called `optimize` or `optimize_loads`.
         warnings.warn(_how_to_reach(found, target, highest(path), missed), stacklevel=3)
     return found if batched else found.run(0)
 
@@ -137,7 +165,7 @@ def _for_each_run(start: str | State, shape: tuple[int, int]) -> str | State:
 
 
 def _stages(sampler: Sampler, limits: Limits) -> list[Limits]:
-    """The limits of each stage, scaled.
+    """The limits of each stage of the search, in scaled coordinates.
 
     On the locked branch the objective depends almost only on the total load. So the loads first
     move together, and then along the nearly level ridge of their differences.
@@ -151,7 +179,7 @@ def _stages(sampler: Sampler, limits: Limits) -> list[Limits]:
 
 
 def _optimum(
-    source: Source, start: str | State, objective: Objective, path: list[Sample], stopped: Reasons
+    start: str | State, objective: Objective, path: list[Sample], stopped: Reasons
 ) -> Optimum:
     variables, began = objective.variables, path[0].fault == ""
     parameters, best = highest(path).context
@@ -171,7 +199,7 @@ def _optimum(
         history[name] = [each[name] for each in records]
     reached, value_from_start = _from_start(objective, parameters, best, start)
     return Optimum(
-        system=source,
+        system=variables.source,
         value=last["value"],
         converged=np.isin(stopped, ("optimum", "bound")),
         stopped=stopped.astype(str),
@@ -195,12 +223,8 @@ def _from_start(
 ) -> tuple[Runs, Values]:
     """Whether a start leads to the best motion, and the objective of the one that it leads to."""
     found = objective.evaluate(parameters, _for_each_run(start, best.omega.shape))
-    return _same_motion(found, best, objective.options.rtol), found.value
-
-
-def _same_motion(found: Evaluation, best: Evaluation, rtol: float) -> Runs:
-    close = abs(found.omega - best.omega) <= _AGREEMENT * rtol * abs(best.omega)
-    return close.all(1) & (found.regime == best.regime) & ~found.unstable
+    close = abs(found.omega - best.omega) <= _AGREEMENT * objective.options.rtol * abs(best.omega)
+    return close.all(1) & (found.regime == best.regime) & ~found.unstable, found.value
 
 
 def _how_to_reach(found: Optimum, objective: Objective, best: Sample, missed: np.ndarray) -> str:

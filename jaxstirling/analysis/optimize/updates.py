@@ -31,14 +31,6 @@ class Position(NamedTuple):
     context: PyTree
 
 
-def checked_optimizer(optimizer: "Optimizer | None") -> "Optimizer | None":
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise InputError(
-            f"optimizer must be an optax optimiser such as optax.adam(0.02), got {optimizer!r}"
-        )
-    return optimizer
-
-
 class UpdateRule:
     """An optimiser, with the memory of each run. `None` stands for L-BFGS.
 
@@ -47,6 +39,10 @@ class UpdateRule:
     """
 
     def __init__(self, optimizer: "Optimizer | None", function: Function) -> None:
+        if optimizer is not None and not all(hasattr(optimizer, x) for x in ("init", "update")):
+            raise InputError(
+                f"optimizer must be an optax optimiser such as optax.adam(0.02), got {optimizer!r}"
+            )
         self.monotone, self._memory = optimizer is None, None
         self._init, self._update = _lbfgs() if optimizer is None else _batched(optimizer, function)
 
@@ -72,12 +68,12 @@ class UpdateRule:
 def _lbfgs() -> tuple[Callable, Callable]:
     import optax
 
-    # The search shortens steps itself, and knows where the branch ends.
+    # Optax's line search is left out, because `climb` shortens the steps itself.
     return _batched(optax.lbfgs(linesearch=None), None)
 
 
 def _batched(optimizer: Optimizer, function: Function | None) -> tuple[Callable, Callable]:
-    """The optimiser's two functions over runs. Its memory, which may hold keys, stays in JAX."""
+    """The optimiser's `init` and `update`, mapped over runs and compiled."""
     import optax
 
     def choose(condition: Array, yes: PyTree, no: PyTree) -> PyTree:

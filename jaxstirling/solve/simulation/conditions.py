@@ -1,4 +1,10 @@
-"""A system's parameters as a function of time, and the moments at which they jump."""
+"""A system's parameters as a function of time, and the moments at which they jump.
+
+A function jumps, or has a kink, only where one of its operations changes branch: a comparison
+turns over, a `floor` goes up, a `maximum` changes sides. Each such operation has a *switching
+function*, which passes through a fixed level at that moment (Hairer, Nørsett and Wanner, section
+II.6). Bisection finds the moment, and the implicit function theorem gives its derivatives.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from ..._checks import InputError
 from ...model.dynamics import Batch
 from ...model.state import State
 from ...model.system import System, checked_system
-from .expression import Expression
+from .jaxprs import Expression
 
 Instant = Float[Array, ""]
 
@@ -24,8 +31,15 @@ _BRACKET = 1 / 8
 # A function that changes this many times more than its slope explains has jumped. The factor
 # allows for the rounding of the function's own terms.
 _SMOOTH = 1000
-# Two switches move together if their rates agree this well. Rounding explains no more.
+# Two switches move together if their rates differ by less than this share, which rounding explains.
 _SAME_RATE = 1e-9
+
+
+class Switches(NamedTuple):
+    """The operations that can change branch, at one moment."""
+
+    branch: Float[Array, " switch"]  # constant between two changes
+    function: Float[Array, " switch"]  # smooth across a change; constant if it is not known
 
 
 class StepEnd(NamedTuple):
@@ -91,7 +105,7 @@ class Conditions:
         return any(operation.follows_time for operation in self.leaves.operations)
 
     def can_jump(self) -> bool:
-        return jax.eval_shape(self.leaves.switches, np.float64(0)).branch.size > 0
+        return jax.eval_shape(_switches_at, self.leaves, np.float64(0)).branch.size > 0
 
     def end_of_step(self, t0: Instant, t1: Instant, margin: Instant) -> StepEnd:
         """`t1`, or the first jump or kink before it, found by bisection.
@@ -102,10 +116,10 @@ class Conditions:
         if not self.can_jump():
             return StepEnd(t1, False)
         fixed = lax.stop_gradient(self.leaves)
-        present = fixed.switches(t0 + margin).branch
+        present = _switches_at(fixed, t0 + margin).branch
 
         def changed(t: Instant) -> Bool[Array, " switch"]:
-            return abs(fixed.switches(t).branch - present) > 0  # which NaN is not
+            return abs(_switches_at(fixed, t).branch - present) > 0  # false for NaN
 
         def halved(bracket: tuple[Instant, Instant]) -> tuple[Instant, Instant]:
             before, after = bracket
@@ -125,7 +139,7 @@ class Conditions:
         """Zero, with the derivatives of the time of a jump, by the implicit function theorem."""
 
         def functions(t: Instant) -> Float[Array, " switch"]:
-            return self.leaves.switches(t).function
+            return _switches_at(self.leaves, t).function
 
         level, slope = jax.jvp(functions, (jump,), (jnp.ones_like(jump),))
         # A switch whose own function jumps here is an effect of the jump, and not its cause.
@@ -147,3 +161,50 @@ def _(primals: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array
     rate = _common(rates, among)
     apart = among & (abs(rates - rate) > _SAME_RATE * abs(rate))
     return _common(values, among), jnp.where(apart.any(), jnp.nan, rate)
+
+
+def _switches_at(leaves: Expression, t: ArrayLike) -> Switches:
+    values, found = leaves.values(t), [(jnp.zeros(0), jnp.zeros(0))]
+    for operation in leaves.operations:
+        inputs = [values[slot] for slot in operation.inputs]
+        # An operation on whole numbers alone can change only when an earlier switch does.
+        if operation.follows_time and any(map(_is_real, inputs)):
+            found += _switches(operation.name, inputs, [values[s] for s in operation.outputs])
+    flat = [[x.astype(float).ravel() for x in jnp.broadcast_arrays(*pair)] for pair in found]
+    return Switches(*map(jnp.concatenate, zip(*flat, strict=True)))
+
+
+def _is_real(value: Array) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.floating)
+
+
+def _sides(a: Array, b: ArrayLike = 0.0) -> list[tuple[Array, Array]]:
+    # Equality holds for an instant, so it does not matter on which side it counts.
+    return [(a < b, a - b)]
+
+
+def _in_table(table: Array, x: Array) -> list[tuple[Array, Array]]:
+    return _sides(table.reshape(-1, 1), x.reshape(1, -1))
+
+
+_BY_SIDES: dict[str, Callable[..., list[tuple[Array, Array]]]] = {
+    **dict.fromkeys(("lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min"), _sides),
+    **dict.fromkeys(("abs", "sign"), _sides),
+    "clamp": lambda low, x, high: _sides(x, low) + _sides(x, high),
+    "searchsorted": _in_table,
+}
+
+
+def _switches(name: str, inputs: list[Array], outputs: list[Array]) -> list[tuple[Array, Array]]:
+    """An operation's branches, each with its switching function."""
+    if name in _BY_SIDES:
+        return _BY_SIDES[name](*(x.astype(float) for x in inputs))
+    if name in ("eq", "ne"):
+        return []
+    if name == "rem":
+        (dividend, divisor), (remainder,) = inputs, outputs
+        return [(jnp.round((dividend - remainder) / divisor), dividend / divisor)]
+    whole = [x for x in outputs if jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == bool]
+    if name in ("floor", "ceil", "round") or (name == "convert_element_type" and whole):
+        return [(outputs[0], inputs[0])]
+    return [(x, jnp.zeros(x.shape)) for x in whole]

@@ -1,4 +1,4 @@
-"""How long the steps of a trajectory are, and the way to choose them where there is no noise."""
+"""Choose the steps of a trajectory. Those of a noisy one are chosen in `noise.py`."""
 
 import abc
 from typing import Any, NamedTuple, TypeAlias, cast
@@ -79,7 +79,7 @@ class StepControl(eqx.Module):
 
     @abc.abstractmethod
     def step(self, proposed: Duration, rates: Rates, state: State) -> Duration:
-        """The step to take from a state. At the start, none is proposed: that is NaN."""
+        """The step to take from a state. `proposed` is NaN for the first step."""
 
     @abc.abstractmethod
     def end(self, t: Instant, step: Duration) -> Instant:

@@ -1,6 +1,9 @@
 """Step a diffrax solver through time, and sample the motion on the way.
 
 `diffrax.diffeqsolve` would do this, but it has to be told where the jumps are, and it cannot pause.
+
+Under `vmap`, every loop and `cond` here asks whether any member needs it. With a flag for each
+member, a loop would copy all samples in every step, and a `cond` would always take both branches.
 """
 
 from typing import Any, NamedTuple
@@ -9,8 +12,8 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Bool, Float, Int
 
 from ...model.arrays import NumPyOrJax, Tree
@@ -102,7 +105,7 @@ def advance(simulation: Simulation, run: Integration, steps: Int[NumPyOrJax, ""]
         wanted = goes_on(run)
         return _step(simulation, run._replace(rates=_rates(simulation, run, wanted)), wanted)
 
-    return lax.while_loop(lambda run: _in_any_member(goes_on(run)), step, run)
+    return lax.while_loop(lambda run: unvmap_any(goes_on(run)), step, run)
 
 
 def _rates(simulation: Simulation, run: Integration, wanted: Flag) -> Rates:
@@ -114,7 +117,7 @@ def _rates(simulation: Simulation, run: Integration, wanted: Flag) -> Rates:
         batch = simulation.conditions.at(run.here.t + simulation.margin)
         return _where(due, Rates.of(batch), run.rates)
 
-    return lax.cond(_in_any_member(due), renewed, lambda: run.rates)
+    return lax.cond(unvmap_any(due), renewed, lambda: run.rates)
 
 
 def _step(simulation: Simulation, run: Integration, wanted: Flag) -> Integration:
@@ -169,7 +172,7 @@ def _sampled(
         return samples, index + due.astype(int)
 
     carry = run.samples, run.sampled
-    samples, sampled = lax.while_loop(lambda carry: _in_any_member(is_due(carry[1])), add, carry)
+    samples, sampled = lax.while_loop(lambda carry: unvmap_any(is_due(carry[1])), add, carry)
     return run._replace(samples=samples, sampled=sampled)
 
 
@@ -180,18 +183,3 @@ def _where(condition: Flag, yes: Tree, no: Tree) -> Tree:
 def _strong(value: NumPyOrJax) -> Array:
     """An array whose type a loop will not change, which would compile the loop a second time."""
     return jnp.asarray(value, jnp.result_type(value))
-
-
-@custom_vmap
-def _in_any_member(flag: Flag) -> Flag:
-    """The flag, or under `vmap` whether any member's is set.
-
-    With a flag for each member, a loop would copy all samples in every step, and a `cond` would
-    always take both branches.
-    """
-    return flag
-
-
-@_in_any_member.def_vmap
-def _(size: int, batched: list[bool], flag: Array) -> tuple[Flag, bool]:
-    return _in_any_member(flag.any()), False

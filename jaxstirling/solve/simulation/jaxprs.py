@@ -1,34 +1,31 @@
-"""A function of time, taken apart into its operations so that its jumps can be found.
+"""All that `simulate` needs of JAX's unstable modules.
 
-A function jumps, or has a kink, only where one of its operations changes branch: a comparison
-turns over, a `floor` goes up, a `maximum` changes sides. Each such operation has a *switching
-function*, which passes through a fixed level at that moment (Hairer, Nørsett and Wanner, section
-II.6).
+JAX has no public way to read a function's operations, which is how the jumps of a schedule are
+found. Nor has it one to run a diffrax solver inside `shard_map`.
 """
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Literal, Primitive, Var, primitives
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Literal, Primitive, Var, jaxpr_as_fun, primitives
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
-from jaxtyping import Float
 
-from ...model.arrays import NumPyOrJax
+from ..._background import on_fresh_thread
 
+Tree = TypeVar("Tree")
 Slots = tuple[int, ...]  # places in the list of all values. The time has place 0.
 
-
-class Switches(NamedTuple):
-    """The operations that can change branch, at one moment."""
-
-    branch: Float[Array, " switch"]  # constant between two changes
-    function: Float[Array, " switch"]  # smooth across a change; constant if it is not known
+_NO_MESH = AbstractMesh((), ())
 
 
 class _Operation(NamedTuple):
@@ -43,9 +40,12 @@ class _Operation(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Expression:
-    """Its numbers are leaves and its operations are static, so new numbers never recompile."""
+    """A traced function of the time, as a flat list of operations.
 
-    constants: dict[int, NumPyOrJax]  # by slot
+    Its numbers are leaves and its operations are static, so new numbers never recompile.
+    """
+
+    constants: dict[int, ArrayLike]  # by slot
     operations: tuple[_Operation, ...] = dataclasses.field(metadata={"static": True})
     results: Slots = dataclasses.field(metadata={"static": True})
 
@@ -57,25 +57,16 @@ class Expression:
         return cls(recorder.constants, tuple(recorder.operations), results)
 
     @classmethod
-    def constant(cls, values: Sequence[NumPyOrJax]) -> "Expression":
+    def constant(cls, values: Sequence[ArrayLike]) -> "Expression":
         constants = dict(enumerate(values, 1))
         return cls(constants, (), tuple(constants))
 
     def __call__(self, t: ArrayLike) -> list[Array]:
-        values = self._values(t)
+        values = self.values(t)
         return [values[slot] for slot in self.results]
 
-    def switches(self, t: ArrayLike) -> Switches:
-        values, found = self._values(t), [(jnp.zeros(0), jnp.zeros(0))]
-        for operation in self.operations:
-            inputs = [values[slot] for slot in operation.inputs]
-            # Whatever follows from whole numbers alone changes when one of those does.
-            if operation.follows_time and any(map(_is_real, inputs)):
-                found += _switches(operation.name, inputs, [values[s] for s in operation.outputs])
-        flat = [[x.astype(float).ravel() for x in jnp.broadcast_arrays(*pair)] for pair in found]
-        return Switches(*map(jnp.concatenate, zip(*flat, strict=True)))
-
-    def _values(self, t: ArrayLike) -> dict[int, Array]:
+    def values(self, t: ArrayLike) -> dict[int, Array]:
+        """The result of every operation at one moment, by slot."""
         values = {0: jnp.asarray(t, float)} | jax.tree.map(jnp.asarray, self.constants)
         for _, primitive, parameters, inputs, outputs, _ in self.operations:
             settings = primitive.get_bind_params(dict(parameters))
@@ -88,7 +79,7 @@ class _Recorder:
     """Writes nested programs out as one list of operations."""
 
     def __init__(self) -> None:
-        self.constants: dict[int, NumPyOrJax] = {}
+        self.constants: dict[int, ArrayLike] = {}
         self.operations: list[_Operation] = []
         self._free, self._following_time = itertools.count(1), {0}
 
@@ -108,7 +99,7 @@ class _Recorder:
             slots |= zip(equation.outvars, outputs, strict=True)
         return tuple(map(slot, program.outvars))
 
-    def _constant(self, value: NumPyOrJax) -> int:
+    def _constant(self, value: ArrayLike) -> int:
         self.constants[slot := next(self._free)] = value
         return slot
 
@@ -116,7 +107,7 @@ class _Recorder:
         self, primitive: Primitive, parameters: dict[str, Any], inputs: Slots, count: int
     ) -> Slots:
         name = primitive.name
-        if name == "pvary":  # a note for `shard_map`; see `manual_axes`
+        if name == "pvary":  # a note for `shard_map`; see `on_each_device`
             return inputs
         if primitive is primitives.cond_p:
             cases = [self.inline(branch, inputs[1:]) for branch in parameters["branches"]]
@@ -137,37 +128,54 @@ class _Recorder:
         return outputs
 
 
-def _is_real(value: Array) -> bool:
-    return jnp.issubdtype(value.dtype, jnp.floating)
+def on_each_device(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Compile a function that each device runs on its own. It has forward derivatives only.
+
+    Inside `shard_map`, an array's type says along which axes of the mesh it differs between
+    devices, and a loop may not change that. A solver's loops start from zeros, which do not differ,
+    and so they fail. A function that never communicates can ignore those types, because its results
+    differ wherever an input does.
+    """
+
+    @jax.jit
+    @functools.wraps(function)
+    def wrapped(*arguments: object) -> Tree:
+        mesh = jax.sharding.get_abstract_mesh()
+        if not mesh.manual_axes:
+            return function(*arguments)
+        axes = frozenset().union(*(jax.typeof(x).mat.varying for x in jax.tree.leaves(arguments)))
+        types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+        # diffrax evaluates some flags while it is traced, which fails under `jax.set_mesh`. That
+        # cannot be undone from here, but it does not hold for another thread.
+        program, outline = on_fresh_thread(
+            lambda: jax.make_jaxpr(function, return_shape=True)(*types)
+        )
+        leaves = _retyped(jax.tree.leaves(arguments), _NO_MESH, frozenset())
+        with jax.sharding.use_abstract_mesh(_NO_MESH):
+            results = jaxpr_as_fun(program)(*leaves)
+        return jax.tree.unflatten(jax.tree.structure(outline), _retyped(results, mesh, axes))
+
+    return wrapped
 
 
-def _sides(a: Array, b: ArrayLike = 0.0) -> list[tuple[Array, Array]]:
-    # Equality holds for an instant, so it does not matter on which side it counts.
-    return [(a < b, a - b)]
+def _retyped(tree: Tree, mesh: AbstractMesh, axes: frozenset[Hashable]) -> Tree:
+    """The same arrays, said to lie on a mesh and to differ along exactly these axes."""
+    return jax.tree.map(lambda x: _retype.bind(x, mesh=mesh, axes=axes), tree)
 
 
-def _in_table(table: Array, x: Array) -> list[tuple[Array, Array]]:
-    return _sides(table.reshape(-1, 1), x.reshape(1, -1))
+_retype = Primitive("jaxstirling_retype")
 
 
-_BY_SIDES: dict[str, Callable[..., list[tuple[Array, Array]]]] = {
-    **dict.fromkeys(("lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min"), _sides),
-    **dict.fromkeys(("abs", "sign"), _sides),
-    "clamp": lambda low, x, high: _sides(x, low) + _sides(x, high),
-    "searchsorted": _in_table,
-}
+@_retype.def_abstract_eval
+def _(x: ShapedArray, *, mesh: AbstractMesh, axes: frozenset[Hashable]) -> ShapedArray:
+    sharding = NamedSharding(mesh, PartitionSpec())
+    return x.update(sharding=sharding, manual_axis_type=x.mat.update(varying=axes))
 
 
-def _switches(name: str, inputs: list[Array], outputs: list[Array]) -> list[tuple[Array, Array]]:
-    """An operation's branches, each with its switching function."""
-    if name in _BY_SIDES:
-        return _BY_SIDES[name](*(x.astype(float) for x in inputs))
-    if name in ("eq", "ne"):
-        return []
-    if name == "rem":
-        (dividend, divisor), (remainder,) = inputs, outputs
-        return [(jnp.round((dividend - remainder) / divisor), dividend / divisor)]
-    whole = [x for x in outputs if jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == bool]
-    if name in ("floor", "ceil", "round") or (name == "convert_element_type" and whole):
-        return [(outputs[0], inputs[0])]
-    return [(x, jnp.zeros(x.shape)) for x in whole]
+def _batch(_: object, xs: Sequence[Array], dims: Sequence[int], **new: Any) -> tuple[Array, int]:
+    return _retype.bind(*xs, **new), dims[0]
+
+
+ad.defjvp(_retype, lambda change, _, **new: _retype.bind(change, **new))
+batching.fancy_primitive_batchers[_retype] = _batch
+mlir.register_lowering(_retype, lambda _, x, **new: [x])
