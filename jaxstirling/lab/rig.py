@@ -21,6 +21,7 @@ from ..model.loads import (
     dimensionless,
     load_law_of,
 )
+from ..model.names import EDGE_WEIGHT
 from ..model.network import Network, as_network, require_known
 from ..model.show import show
 from ..model.state import State
@@ -132,10 +133,19 @@ class Rig(Description):
         return {name: vars(self)[name] for name in UNITS if vars(self)[name] is not None}
 
     def replace(self, **values: object) -> "Rig":
-        """A copy with some values changed. They may be traced, to differentiate `system()`."""
-        for name in values:
-            one_of("rig parameter", name, [field.name for field in dataclasses.fields(self)])
-        return dataclasses.replace(self, **values)  # type: ignore[arg-type]
+        """A copy with some values changed. They may be traced, to differentiate `system()`.
+
+        As in `System.replace`, `load2` is the second load and `edge_weight2` the second weight.
+        """
+        if "load" in values and "loads" in values:
+            raise InputError("give either load or loads, not both")
+        fields = {x.name: values.pop(x.name) for x in dataclasses.fields(self) if x.name in values}
+        rig = dataclasses.replace(self, **fields)  # type: ignore[arg-type]
+        if not values:
+            return rig
+        family = rig._family()
+        loads = {"load": family.defaults["load"]}
+        return dataclasses.replace(rig, **family.names.replaced(loads, values))
 
     def system(self) -> System:
         """The dimensionless system, for `average`, `simulate` and `theory`."""
@@ -205,7 +215,7 @@ class _RigFamily(Family):
         check_range(self._rig, name, values)
 
     def unit_of(self, name: str) -> str:
-        return self.load_law.si_unit if name == "load" else UNITS[name]
+        return (UNITS | {"load": self.load_law.si_unit, EDGE_WEIGHT: "1"})[name]
 
     def scale(self, values: dict[str, Parameter]) -> tuple[Batch, Units]:
         batch, units = scaled(self.model, self.load_law, values, self.network)

@@ -62,6 +62,11 @@ def require_known(source: object) -> None:
         one_of("network", source, LAYOUTS)
 
 
+def with_edges(network: Network | None, size: int) -> Network:
+    """The same network with its edges listed, even if it couples every pair."""
+    return from_edges(*np.triu_indices(size, 1), 1, size) if network is None else network
+
+
 def pair_weight(network: Network | None) -> Any:
     """A_12 of a pair."""
     return 1.0 if network is None else network.weight.sum()

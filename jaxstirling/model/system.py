@@ -1,18 +1,15 @@
-"""A set of coupled engines, and its state."""
+"""A set of coupled engines."""
 
 import dataclasses
 from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
 
-from .._checks import InputError, is_traced, real_array, real_axis, real_number
-from .arrays import Parameter
+from .._checks import InputError, real_axis, real_number
 from .engines.base import AbstractEngine
 from .engines.conductance import Engine
 from .loads import CONSTANT, LoadFunction, checked_load_law
-from .names import EDGE_WEIGHT, split_name
+from .names import Names
 from .network import Network, as_network
 from .show import show
 from .units import Units
@@ -70,7 +67,8 @@ class System(eqx.Module):
         Args:
             **changes: Any argument of `System`, or any parameter of its engine. As in `sweep`,
                 `load` sets all loads, and `load2` or `friction2` the second engine's value.
-                `edge_weight` sets one weight for each edge of `network`, in its order.
+                `edge_weight` sets the weights of the edges of `network`, and `edge_weight2` the
+                second edge's.
 
         >>> changed = js.System().replace(load2=2e-5, friction=2e-3)
         >>> print(changed.loads[1], changed.engine.friction)
@@ -82,22 +80,10 @@ class System(eqx.Module):
         parts |= {name: changes.pop(name) for name in parts if name in changes}
         loads, engine = real_axis("loads", parts["loads"]), require_engine(parts["engine"])
         values = {"load": loads, **engine.parameters()}
-        known = [*parts, *values, EDGE_WEIGHT]
-        names = {name: split_name(name, known, values, len(loads)) for name in changes}
-        if EDGE_WEIGHT in names:
-            network = as_network(parts["network"], len(loads))
-            parts["network"] = _with_weights(network, changes[names.pop(EDGE_WEIGHT).base])
-        # A value for one engine overrides a value for all, whichever was named first.
-        values |= {name: changes[name] for name in names if names[name].engine is None}
-        for name, (base, index) in names.items():
-            if index is not None:
-                if values[base] is None:
-                    raise InputError(f"{name} needs a value of {base} for the other engines")
-                rows = _one_for_each(base, values[base], len(loads), "engine")
-                values[base] = _with_entry(rows, index, real_number(name, changes[name]))
-        parts["loads"] = _one_for_each("load", values.pop("load"), len(loads), "engine")
-        parts["engine"] = engine.replace(**values)
-        return System(**parts)
+        parts["network"] = network = as_network(parts["network"], len(loads))
+        found = Names([*values, "coupling"], values, len(loads), network).replaced(values, changes)
+        parts |= {name: found.pop(name) for name in parts if name in found}
+        return System(**parts | {"engine": engine.replace(**found)})
 
     def __repr__(self) -> str:
         law = "" if self.load_law == CONSTANT.name else f", load_law={self.load_law!r}"
@@ -145,25 +131,3 @@ def require_engine(engine: object) -> AbstractEngine:
             got += "; give rig.system().engine, which is dimensionless"
         raise InputError(f"engine must be an Engine or another AbstractEngine, got {got}")
     return engine
-
-
-def _one_for_each(name: str, value: Parameter, count: int, owner: str) -> Parameter:
-    array = real_array(name, value)
-    if array.shape not in ((), (count,)):
-        raise InputError(
-            f"{name} must be one number or one per {owner}, shape ({count},), "
-            f"got shape {array.shape}"
-        )
-    return array if array.ndim else (jnp if is_traced(array) else np).full(count, array)
-
-
-def _with_entry(values: Parameter, index: int, value: Parameter) -> Parameter:
-    library = jnp if is_traced((values, value)) else np
-    return library.where(np.arange(len(values)) == index, value, values)
-
-
-def _with_weights(network: Network | None, weights: Parameter) -> Network:
-    if network is None:
-        raise InputError("edge_weight needs a network with edges, such as network='ring'")
-    weight = _one_for_each(EDGE_WEIGHT, weights, len(network.weight), "edge")
-    return dataclasses.replace(network, weight=weight)

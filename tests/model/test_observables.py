@@ -72,7 +72,7 @@ def test_a_rigs_parameter_moves_its_units_too():
     [
         ({"gradients": ["sigm"]}, "Did you mean 'sigma'"),
         ({"gradients": [1.5]}, "gradients must be True or names"),
-        ({"gradients": ["edge_weight"]}, "needs a network"),
+        ({"gradients": ["edge_weight2"]}, "edges are numbered 1 to 1"),
         ({"observe": "omega"}, "observe must be a function"),
         ({"observe": lambda state, system: state.omega}, "must return a dict"),
         ({"observe": lambda state, system: {"x": state.omega.astype(complex)}}, "a real number"),

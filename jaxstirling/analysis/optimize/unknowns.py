@@ -1,8 +1,5 @@
 """The numbers that a search may change, and the systems that they stand for."""
 
-import dataclasses
-import math
-import re
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -14,8 +11,8 @@ from ..._checks import InputError, real_array
 from ...ensemble.members.family import Description, Family, family_of
 from ...model.arrays import NumPyOrJax, Parameter
 from ...model.dynamics import Batch
-from ...model.names import EDGE_WEIGHT, ParameterName, split_name
-from ...model.network import from_edges
+from ...model.names import EDGE_WEIGHT, ParameterName
+from ...model.network import with_edges
 from ...model.observer import ObserveFunction
 from ...model.system import System
 from ...model.units import Units
@@ -26,8 +23,6 @@ Values: TypeAlias = Float[np.ndarray, " run"]
 Runs: TypeAlias = Bool[np.ndarray, " run"]
 # Whole parameters in the user's units, by their base names. For many runs, the run comes first.
 Parameters: TypeAlias = dict[str, Parameter]
-
-_SYNONYMS = {"loads": "load", "network": EDGE_WEIGHT, "edge_weights": EDGE_WEIGHT}
 
 
 class Variables:
@@ -66,14 +61,7 @@ class Variables:
 
     def split(self, name: str) -> ParameterName:
         """Take a name apart, or refuse it."""
-        if edge := re.fullmatch(EDGE_WEIGHT + r"(\d+)", str(name)):
-            network, engines = self.family.network, self.family.engines
-            edges = math.comb(engines, 2) if network is None else len(network.weight)
-            if not 1 <= int(edge[1]) <= edges:
-                raise InputError(f"unknown parameter {name!r}: the edges are numbered 1 to {edges}")
-            return ParameterName(EDGE_WEIGHT, int(edge[1]) - 1)
-        family, known = self.family, [*self.family.defaults, EDGE_WEIGHT]
-        return split_name(_SYNONYMS.get(name, name), known, family.per_engine, family.engines)
+        return self.family.split(name)
 
     def _entries(self, name: ParameterName) -> list[ParameterName]:
         if name.engine is not None or not np.ndim(self.given.get(name.base, 0)):
@@ -89,11 +77,10 @@ class Variables:
 
     def labels(self) -> list[str]:
         """A name for each variable, such as "load2"."""
-        return [base if index is None else f"{base}{index + 1}" for base, index in self.entries]
+        return [str(entry) for entry in self.entries]
 
     def unit_of(self, name: str) -> str:
-        base, _ = self.split(name)
-        return "1" if base == EDGE_WEIGHT else self.family.unit_of(base)
+        return self.family.unit_of(self.split(name).base)
 
     def named(self, values: Float[np.ndarray, "... variable"]) -> dict[str, np.ndarray]:
         """The values under the names that were given."""
@@ -162,11 +149,7 @@ class Variables:
 
     def source_with(self, parameters: Mapping[str, Parameter]) -> Source:
         """The system or rig with one run's parameters, which may be traced."""
-        changes = {"loads" if name == "load" else name: x for name, x in parameters.items()}
-        if self.family.network is not None and EDGE_WEIGHT in changes:
-            weight = changes.pop(EDGE_WEIGHT)
-            changes["network"] = dataclasses.replace(self.family.network, weight=weight)
-        return self.source.replace(**changes)
+        return self.source.replace(**parameters)
 
     def batch(self, parameters: Parameters) -> tuple[Batch, Units]:
         """The runs as members of a batch. They share the first one's network."""
@@ -200,12 +183,7 @@ def _checked_names(names: str | Sequence[str]) -> tuple[str, ...]:
 def _holding(source: Source, family: Family, names: set[str]) -> Source:
     """The same engines, with a value of its own for each parameter that follows from others."""
     if EDGE_WEIGHT in names:
-        network = family.network
-        if network is None:
-            network = from_edges(*np.triu_indices(family.engines, 1), 1, family.engines)
-        if not len(network.weight):
-            raise InputError(f"{EDGE_WEIGHT} needs a network with at least one edge")
-        source = source.replace(network=network)
+        source = source.replace(network=with_edges(family.network, family.engines))
     if unset := [name for name in names - {EDGE_WEIGHT} if family.defaults[name] is None]:
         system, _ = family.system()
         resolved = system.engine.resolved().parameters()

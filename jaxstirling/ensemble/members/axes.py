@@ -140,8 +140,7 @@ def _warn_of_a_count(name: str, values: np.ndarray, as_tuple: bool) -> None:
 
 
 def _is_parameter(family: Family, name: str) -> bool:
-    stem = name.rstrip("0123456789")
-    return name == START or name in family.defaults or stem in family.per_engine
+    return name == START or family.names.recognises(name)
 
 
 def _add_cases(axes: Axes, family: Family, cases: object, zipped: bool) -> None:
@@ -309,6 +308,7 @@ def _require_distinct_names(axes: Axes, family: Family) -> None:
                 f"alone; rename it, as with .rename({dim}='other')"
             )
     for name in (*axes.varied, *axes.fixed):
-        whole = axes.varied.get(base := name.rstrip("0123456789"))
+        base = name if name == START else family.split(name).base
+        whole = axes.varied.get(base)
         if name != base and whole and ENGINE in whole.dims:
             raise InputError(f"{name} is given twice: on its own, and as a part of {base}")

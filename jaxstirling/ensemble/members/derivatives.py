@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._checks import InputError
 from ...model.arrays import Parameter
 from ...model.dynamics import Batch
-from ...model.names import EDGE_WEIGHT, ParameterName, split_name
+from ...model.names import EDGE_WEIGHT
+from ...model.network import with_edges
 from ...model.units import Units
 from ...solve.autodiff.sensitivities import Gradients
 from .family import Family
@@ -21,7 +21,6 @@ from .family import Family
 # The imaginary step of the complex-step derivative (Squire and Trapp, 1998). It is exact to
 # rounding, as JAX's would be, and compiles nothing.
 _IMAGINARY = 1e-30
-_SYNONYMS = {"loads": "load"}
 
 PerDirection = Float[np.ndarray, "direction member"]
 
@@ -37,16 +36,10 @@ class Derivatives(NamedTuple):
 
 def checked_names(family: Family, names: tuple[str, ...]) -> tuple[str, ...]:
     """The names, without repeats, if the family has such parameters."""
-    names = tuple(dict.fromkeys(_SYNONYMS.get(name, name) for name in names))
-    for name in names:
-        split(family, name)
-    if EDGE_WEIGHT in names and (family.network is None or not len(family.network.weight)):
-        raise InputError(f"{EDGE_WEIGHT} needs a network with edges, such as network='ring'")
-    return names
+    return tuple(dict.fromkeys(str(family.split(name)) for name in names))
 
 
-def split(family: Family, name: str) -> ParameterName:
-    return split_name(name, [*family.defaults, EDGE_WEIGHT], family.per_engine, family.engines)
+split = Family.split
 
 
 class _Direction(NamedTuple):
@@ -60,19 +53,20 @@ def derivatives_of(
 ) -> Derivatives:
     """For so many members, whose parameters are given as for `Family.batch`."""
     values, (batch, units) = family.merged(varied, size), family.batch(varied, size)
+    if any(family.split(name).base == EDGE_WEIGHT for name in names):
+        batch = batch.replace(network=with_edges(batch.network, family.engines))
     found: list[_Direction] = []
     places: dict[str, int | slice] = {}
     for name in names:
-        base, engine = split(family, name)
+        base, index = family.split(name)
         rows = len(batch.differentiable()[base] if values.get(base) is None else values[base])
-        if base == EDGE_WEIGHT:
-            picks = list(np.eye(rows))
-        elif engine is None and rows == 1 and base != "load":
+        many = index is None and (rows > 1 or base in ("load", EDGE_WEIGHT))
+        if index is None and not many:
             picks = [np.ones((1, 1))]
         else:
-            each = range(family.engines) if engine is None else [engine]
-            picks = [1.0 * (np.arange(family.engines)[:, None] == index) for index in each]
-        many = engine is None and (rows > 1 or base in ("load", EDGE_WEIGHT))
+            entries = np.arange(family.names.size(base))
+            picks = [1.0 * (entries == each) for each in (entries if many else [index])]
+            picks = picks if base == EDGE_WEIGHT else [pick[:, None] for pick in picks]
         places[name] = slice(len(found), len(found) + len(picks)) if many else len(found)
         found += [_direction(family, values, units, base, pick) for pick in picks]
 

@@ -12,7 +12,7 @@ from ...model.dynamics import Batch
 from ...model.engines.base import AbstractEngine
 from ...model.engines.conductance import Engine
 from ...model.loads import CONSTANT, LoadLaw
-from ...model.names import ParameterName, split_name
+from ...model.names import EDGE_WEIGHT, Names, ParameterName
 from ...model.network import Network
 from ...model.observer import ObserveFunction, Observer, as_system
 from ...model.state import State
@@ -96,14 +96,28 @@ class Family(abc.ABC):
     def engines(self) -> int:
         return len(self.defaults["load"])
 
+    @property
+    def names(self) -> Names:
+        return Names(self.defaults, self.per_engine, self.engines, self.network)
+
     def split(self, name: str) -> ParameterName:
         """Take a name apart: "load2" is ("load", 1), and "sigma" is ("sigma", None)."""
-        return split_name(name, self.defaults, self.per_engine, self.engines)
+        return self.names.split(name)
 
     def checked(self, name: str, values: Parameter) -> np.ndarray:
+        """Convert the values that a parameter is to take in some members."""
         if is_traced(values):
             raise InputError(f"{name} is being traced; use average() under JAX transformations")
+        if name in ("loads", "network"):  # a list of these could mean one system, or an axis
+            advice = "give load1, load2, ..., or load for all"
+            advice = advice if name == "loads" else "set it in the system"
+            raise InputError(f"unknown parameter {name!r}: {advice}")
         base, _ = self.split(name)
+        if base == EDGE_WEIGHT:
+            raise InputError(
+                f"{name} cannot be given here, because systems that run together share one "
+                f"network. Set it beforehand, with system.replace({name}=...)."
+            )
         array = real_array(name, values)
         self.check(base, array)
         return array
@@ -114,19 +128,8 @@ class Family(abc.ABC):
             name: None if value is None else np.reshape(value, (-1, 1))
             for name, value in self.defaults.items()
         }
-        parts = {name: self.split(name) for name in varied}
-        # A value for one engine overrides a value for all, whichever was named first.
-        for name in sorted(varied, key=lambda name: parts[name][1] is not None):
-            base, engine = parts[name]
-            if engine is None:
-                values[base] = np.atleast_2d(varied[name])
-                continue
-            if values[base] is None:
-                raise InputError(f"{name} needs a value of {base} for the other engines")
-            rows = np.array(np.broadcast_to(values[base], (self.engines, size)))
-            rows[engine] = varied[name]
-            values[base] = rows
-        return values
+        changes = {name: np.ones((1, size)) * value for name, value in varied.items()}
+        return self.names.overlaid(values, changes)
 
     def batch(self, varied: Mapping[str, Parameter], size: int) -> tuple[Batch, Units]:
         """So many members. Each varied parameter has one value, or one per member."""
