@@ -23,6 +23,7 @@ from ..model.loads import (
 )
 from ..model.names import EDGE_WEIGHT
 from ..model.network import Network, as_network, require_known
+from ..model.parameters import Parameters
 from ..model.show import show
 from ..model.state import State
 from ..model.system import System
@@ -231,7 +232,7 @@ class _RigFamily(Family):
         return System(batch.loads, batch.coupling, batch.engine.replace(), self.network, law), units
 
     @staticmethod
-    def view(state: State, one: Batch) -> tuple[State, Rig]:
+    def view(state: State, one: Parameters) -> tuple[State, Rig]:
         # The rig is not checked, since its values are traced.
         rig, si = object.__new__(Rig), dict(one.si)
         loads = jnp.broadcast_to(si.pop("load"), state.omega.shape)

@@ -1,4 +1,10 @@
-"""The torque that engines exert on each other, per unit of the coupling K."""
+"""The torque that engines exert on each other: −K times the *pull*,
+
+    pull_i = Σ_j A_ij sin(θ_i − θ_j).
+
+On a network the sum runs over the edges. If every pair is coupled with weight 1, it equals
+sin θ_i Σ_j cos θ_j − cos θ_i Σ_j sin θ_j, whose cost grows only as the number of engines.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -13,7 +19,8 @@ from .arrays import Mask, PerEngine, PerMember, like
 from .network import Network
 from .state import Crank
 
-# Up to here, sums over engines are written out. XLA fuses those, and a reduction not.
+# Sums over this many engines or fewer are written out term by term. XLA can fuse such a sum with
+# the arithmetic around it, which it cannot do with a reduction.
 FEW_ENGINES = 4
 
 
@@ -32,7 +39,7 @@ def sin_difference_of_first_two(crank: Crank) -> Float[Array, "*time 1 member"]:
 
 
 def pull(crank: Crank, network: Network | None) -> PerEngine:
-    """Σ_j A_ij sin(θ_i − θ_j), at a cost that grows with the edges, or with N."""
+    """Σ_j A_ij sin(θ_i − θ_j)."""
     if network is not None:
         ends = _rows(crank, network.first), _rows(crank, network.second)
         flow = like(network.weight[:, None], crank.sin) * sin_difference(*ends)

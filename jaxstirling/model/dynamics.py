@@ -1,142 +1,64 @@
-"""The equations of motion of coupled engines."""
+"""The equations of motion of coupled engines.
+
+Crank i has the angle θ_i and the speed ω_i. With the engine of Yin, Kori and Izumida (2023),
+
+    dθ_i/dt = ω_i
+    dω_i/dt = σ (T/V − P_air) sin θ_i − Γ ω_i  −  X_i  −  K Σ_j A_ij sin(θ_i − θ_j)
+              └──────────── engine ─────────┘    load     └─────── coupling ──────┘
+
+    V = 2 + σ (1 − cos θ_i)                                    the volume of the gas
+    T = (1 + ΔT sin θ_i / 2) / (1 + σ ω_i sin θ_i / (G V))     its temperature
+
+σ is the piston's stroke, P_air the pressure outside, Γ the friction, ΔT the difference between the
+plates' temperatures and G their conductance to the gas. X_i is the torque of the load, K the
+strength of the coupling and A the weights of the network. Everything is dimensionless.
+
+`Batch.acceleration` adds the three torques. They come from `engines/`, `loads.py` and
+`coupling.py`, and a user may supply another engine or load. Every solver calls that one method.
+"""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, cast
+import functools
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float
 
-from .._checks import InputError, require_x64
-from . import averaged
-from .arrays import Mask, NumPyOrJax, Parameter, PerEngine, conformed, like
-from .averaged import OperatingPoint
+from .._checks import InputError, is_traced, require_x64
+from . import probe
+from .arrays import Mask, PerEngine, conformed, like
 from .coupling import degree, pull
 from .engines import turn_means
-from .engines.base import AbstractEngine
-from .engines.digest import engine_digest
+from .engines.base import bottom_is_hot
+from .engines.digest import Equation, engine_digest, own_equations
 from .engines.piston import PistonEngine
-from .loads import CONSTANT, LoadLaw, load_law_of
-from .names import EDGE_WEIGHT
-from .network import Network
+from .loads import CONSTANT, load_law_of
 from .observer import ObserveFunction, Observer
-from .probe import require_usable
+from .parameters import STATIC, OperatingPoint, Parameters
 from .state import Crank, State
 from .system import System, require_system
-from .tracing import digest_of
+from .tracing import digest_of, outside_any_trace
 
-_STATIC = {"static": True}
-# Among the parameters. No field of an engine can have a space in its name.
-_OPERATING_POINT, _SI = "operating point", "SI "
+# A law that is not linear in its load is solved for the load by this many steps of Newton's method.
+_LOAD_STEPS = 8
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Batch:
-    """Many systems on one network, in the layout that vectorises: (engine, member).
-
-    Each engine parameter has one row, or one per engine. Cranks may have further axes in front.
+class Batch(Parameters):
+    """Many systems and their equations. Cranks have the axes (..., engine, member).
 
     The static fields say what a user's functions computed when the batch was made. So a jitted
     function of a batch is traced again when they change, and only then.
     """
 
-    loads: Float[NumPyOrJax, "engine member"]
-    coupling: Float[NumPyOrJax, "1 member"]
-    engine: AbstractEngine
-    network: Network | None
-    load_law: LoadLaw = dataclasses.field(default=CONSTANT, metadata=_STATIC)
-    observer: Observer | None = dataclasses.field(default=None, metadata=_STATIC)
-    engine_digest: str = dataclasses.field(default="", metadata=_STATIC)
-    operating_point: OperatingPoint | None = None  # see `prepared`
-    # For a user's functions that work in SI units: the units of "speed" and "torque", and more.
-    si: dict[str, Parameter] = dataclasses.field(default_factory=dict)
+    observer: Observer | None = dataclasses.field(default=None, metadata=STATIC)
+    engine_digest: str = dataclasses.field(default="", metadata=STATIC)
 
-    @classmethod
-    def of(cls, system: System, observe: ObserveFunction | None = None) -> "Batch":
-        """A batch of one member, whose equations have been tried."""
-        batch = cls.untried(system)
-        if observe is not None:
-            batch = batch.replace(observer=Observer.of(observe, batch))
-        require_usable(batch)
-        return batch
-
-    @classmethod
-    def untried(cls, system: System) -> "Batch":
-        """A batch of one member. Of its equations only the form is checked."""
-        engine, law = system.engine.resolved(), load_law_of(system.load_law)
-        batch = cls(system.loads, system.coupling, engine, system.network, law)
-        batch = batch.replace(engine_digest=engine_digest(engine))
-        return batch.map(lambda leaf: leaf.reshape(-1, 1))
-
-    def digest(self) -> str:
-        """A digest of what a user's engine, load law and observables compute; empty for none.
-
-        It is the same in every process that has the same equations and the same JAX.
-        """
-        observed = f"{self.observer.shapes} {self.observer.digest}" if self.observer else ""
-        return (
-            "" if self.built_in else digest_of(self.engine_digest, self.load_law.digest, observed)
-        )
-
-    def traced_again(self) -> "Batch":
-        """This batch with what its functions compute now, and in this process."""
-        law, digest = load_law_of(self.load_law.argument), engine_digest(self.engine)
-        batch = self.replace(load_law=law, engine_digest=digest, observer=None)
-        if (observer := self.observer) is None:
-            return batch
-        return batch.replace(observer=Observer.of(observer.function, batch, observer.view))
-
-    @property
-    def built_in(self) -> bool:
-        """Whether no function of it is a user's."""
-        return self.engine.built_in and self.load_law.built_in and self.observer is None
-
-    @property
-    def has_closed_forms(self) -> bool:
-        """Whether the engine's formulas for the free speed and the damping hold."""
-        return self.engine.built_in and self.load_law == CONSTANT
-
-    @property
-    def engines(self) -> int:
-        return self.loads.shape[-2]
-
-    @property
-    def members(self) -> int:
-        return self.loads.shape[-1]
-
-    def replace(self, **fields: Any) -> "Batch":
-        return dataclasses.replace(self, **fields)
-
-    def parameters(self) -> dict[str, Parameter]:
-        """Every array that has a member axis, by name."""
-        found = {"load": self.loads, "coupling": self.coupling, **self.engine.parameters()}
-        found |= {_SI + name: value for name, value in self.si.items()}
-        return found | ({_OPERATING_POINT: self.operating_point} if self.operating_point else {})
-
-    def differentiable(self) -> dict[str, Parameter]:
-        """`parameters`, and the edges' weights if there are any."""
-        edges = {} if self.network is None else {EDGE_WEIGHT: self.network.weight}
-        return self.parameters() | edges
-
-    def with_parameters(self, values: Mapping[str, Parameter]) -> "Batch":
-        """A copy with some of the `differentiable` arrays swapped."""
-        rest, network = dict(values), self.network
-        if network is not None and EDGE_WEIGHT in rest:
-            network = dataclasses.replace(network, weight=rest.pop(EDGE_WEIGHT))
-        loads, coupling = rest.pop("load", self.loads), rest.pop("coupling", self.coupling)
-        point = rest.pop(_OPERATING_POINT, self.operating_point)
-        batch = self.replace(loads=loads, coupling=coupling, network=network, operating_point=point)
-        si = {name: rest.pop(_SI + name, value) for name, value in self.si.items()}
-        return batch.replace(si=si, engine=self.engine.with_values(**rest))
-
-    def map(self, function: Callable[[Parameter], Parameter]) -> "Batch":
-        """Apply a function to every array that has a member axis."""
-        return self.with_parameters(jax.tree.map(function, self.parameters()))
+    # The equations.
 
     def acceleration(self, crank: Crank) -> PerEngine:
         """dω/dt."""
@@ -172,11 +94,6 @@ class Batch:
             return jnp.where(point.bottom_is_hot, *batch.heat_fluxes(crank))
         return conformed(batch.engine.heat_intake(crank), crank.omega)
 
-    def aligned_with(self, crank: Crank) -> "Batch":
-        """This batch with the cranks' leading axes, as JAX's strict rank promotion demands."""
-        missing = (None,) * (crank.omega.ndim - self.loads.ndim)
-        return self.map(lambda leaf: leaf[missing]) if missing else self
-
     def largest_coupling_torque(self) -> PerEngine:
         """The most that the coupling can exert on each engine."""
         return abs(self.coupling) * degree(self.network, self.engines)
@@ -186,14 +103,17 @@ class Batch:
         weight = 1.0 if self.network is None else self.network.weight[:, None]
         return (self.coupling * weight >= 0).all(0)
 
-    def prepared(self) -> "Batch":
-        """This batch with its `operating_point`, so that a solver searches for that only once.
+    # The same equations averaged over a turn; see `turn_means`. The searches are jitted, so that
+    # calls outside a program reuse their compiled loops.
 
-        Its parameters must not change afterwards.
-        """
+    def prepared(self) -> "Batch":
+        """This batch with its `operating_point`. Its parameters must not change afterwards."""
         if self.has_closed_forms:
             return self
-        return self.replace(operating_point=averaged.operating_point(self))
+        engine, speed, hot = self.engine, self.free_speed(), None
+        if engine.has_heat and not engine.defines("heat_intake"):
+            hot = jnp.broadcast_to(bottom_is_hot(engine), speed.shape)
+        return self.replace(operating_point=OperatingPoint(speed, self.damping(speed), hot))
 
     def _formulas(self) -> PistonEngine:
         return cast(PistonEngine, self.engine)
@@ -220,7 +140,17 @@ class Batch:
         """Each engine's quasilinear mean speed under its load, if it were uncoupled."""
         if self.has_closed_forms:
             return self._formulas().free_speed(self.loads)
-        return self.operating_point.speed if self.operating_point else averaged.free_speed(self)
+        return self.operating_point.speed if self.operating_point else self._balanced_speed()
+
+    @jax.jit
+    def _balanced_speed(self) -> PerEngine:
+        at_rest = self.mean_torque(jnp.zeros_like(self.loads))
+        return turn_means.balanced_speed(self.mean_torque, at_rest, self.engine.speed_limit())
+
+    @jax.jit
+    def torque_and_damping(self, speed: Array) -> tuple[PerEngine, PerEngine]:
+        """`mean_torque` at a speed, and how fast it falls with the speed."""
+        return turn_means.falling_slope(self.mean_torque, jnp.broadcast_to(speed, self.loads.shape))
 
     def damping(self, speed: ArrayLike | None = None) -> PerEngine:
         """The rate at which each engine's mean speed recovers; by default, at its free speed."""
@@ -229,18 +159,108 @@ class Batch:
         speed = self.free_speed() if speed is None else speed
         if self.has_closed_forms:
             return self._formulas().damping(speed)
-        _, damping = averaged.torque_and_damping(self, jnp.asarray(speed, self.loads.dtype))
+        _, damping = self.torque_and_damping(jnp.asarray(speed, self.loads.dtype))
         return damping
 
+    @jax.jit
     def typical_load(self) -> PerEngine:
         """The load that halves each engine's unloaded speed, and so takes about the most power."""
-        return averaged.typical_load(self)
+        idle = jnp.zeros_like(self.loads)
+        speed = self.replace(loads=idle).free_speed() / 2
+
+        def newton(_: int, loads: PerEngine) -> PerEngine:
+            surplus, slope = jax.jvp(
+                lambda x: self.replace(loads=x).mean_torque(speed), (loads,), (idle + 1,)
+            )
+            return loads - surplus / jnp.where(slope != 0, slope, jnp.inf)
+
+        return lax.fori_loop(0, _LOAD_STEPS, newton, idle)
 
     def standing_heat(self) -> PerEngine:
         """Roughly the heat that passes through each engine."""
         if self.engine.built_in:
             return self._formulas().standing_heat()
         return turn_means.heat_size(self.engine, self.free_speed())
+
+    # Making a batch, and checking it.
+
+    @classmethod
+    def of(cls, system: System, observe: ObserveFunction | None = None) -> "Batch":
+        """A batch of one member, whose equations have been checked on sample states."""
+        batch = cls.untried(system)
+        if observe is not None:
+            batch = batch.replace(observer=Observer.of(observe, batch))
+        batch.require_usable()
+        return batch
+
+    @classmethod
+    def untried(cls, system: System) -> "Batch":
+        """A batch of one member. Only the shapes that its equations return are checked."""
+        engine, law = system.engine.resolved(), load_law_of(system.load_law)
+        batch = cls(system.loads, system.coupling, engine, system.network, law)
+        batch = batch.replace(engine_digest=engine_digest(engine))
+        return batch.map(lambda leaf: leaf.reshape(-1, 1))
+
+    def digest(self) -> str:
+        """A digest of what a user's engine, load law and observables compute; empty for none.
+
+        It is the same in every process that has the same equations and the same JAX.
+        """
+        observed = f"{self.observer.shapes} {self.observer.digest}" if self.observer else ""
+        return (
+            "" if self.built_in else digest_of(self.engine_digest, self.load_law.digest, observed)
+        )
+
+    def traced_again(self) -> "Batch":
+        """This batch with what its functions compute now, and in this process."""
+        law, digest = load_law_of(self.load_law.argument), engine_digest(self.engine)
+        batch = self.replace(load_law=law, engine_digest=digest, observer=None)
+        if (observer := self.observer) is None:
+            return batch
+        return batch.replace(observer=Observer.of(observer.function, batch, observer.view))
+
+    @property
+    def built_in(self) -> bool:
+        """Whether none of its functions is a user's."""
+        return self.engine.built_in and self.load_law.built_in and self.observer is None
+
+    @property
+    def has_closed_forms(self) -> bool:
+        """Whether the engine's formulas for the free speed and the damping hold."""
+        return self.engine.built_in and self.load_law == CONSTANT
+
+    def require_usable(self) -> None:
+        """Refuse a user's function that breaks a rule of `probe`, unless the values are traced."""
+        if self.built_in or is_traced(self):
+            return
+        with outside_any_trace():
+            findings = jax.device_get(self._findings())
+        for name, found in zip(self._own_functions(), findings, strict=True):
+            found.require(name)
+
+    @jax.jit
+    def _findings(self) -> list[probe.Findings]:
+        free = self.free_speed()
+        free = jnp.where(abs(free) < self.engine.speed_limit(), free, 0)
+        return [probe.tried(each, free) for each in self._own_functions().values()]
+
+    def _own_functions(self) -> dict[str, probe.Function]:
+        """Each function that a user wrote, under the name that messages give it."""
+
+        def results(equation: Equation, crank: Crank) -> Array:
+            found = jax.tree.leaves(equation.of(self.aligned_with(crank).engine, crank))
+            return jnp.stack([conformed(each, crank.omega) for each in found])
+
+        found = {
+            each.label(self.engine): probe.Function(functools.partial(results, each), at_rest=True)
+            for each in own_equations(self.engine)
+        }
+        if not self.load_law.built_in:
+            law = probe.Function(lambda crank: self.load_torque(crank.omega)[None])
+            found["load_law(load, omega)"] = law
+        if (observer := self.observer) is not None:
+            found["observe(state, system)"] = probe.Function(lambda x: observer.rows(self, x)[None])
+        return found
 
     def valid(self) -> Mask:
         """Which members have valid parameters. Traced ones escape the constructors' checks."""
@@ -252,9 +272,8 @@ class Batch:
 
     def runs_away(self) -> Mask:
         """Which members have a load that is bound to drive them out of the model's range."""
-        held_back = self.largest_coupling_torque() / self.damping(
-            0.0 if self.has_closed_forms else None
-        )
+        damping = self.damping(0.0 if self.has_closed_forms else None)
+        held_back = self.largest_coupling_torque() / damping
         return (abs(self.free_speed()) - held_back >= self.engine.speed_limit()).any(0)
 
 

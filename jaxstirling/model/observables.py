@@ -30,9 +30,9 @@ class Observables(NamedTuple):
     entropy_production: PerMember
     sin_difference: PerMember
     order_parameter: PerMember
-    load_power: PerMember | None = None  # unless it follows from the mean speeds
+    load_power: PerMember | None = None  # `None` if the loads are constant torques
     observed: Rows | None = None  # a user's own
-    observed_squared: Rows | None = None  # whose means give their sizes
+    observed_squared: Rows | None = None  # their squares, by whose means errors are scaled
 
     def power(self, loads: PerEngine) -> PerMember:
         """What the loads take."""

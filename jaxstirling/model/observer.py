@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +14,19 @@ from jaxtyping import Float
 
 from .._checks import InputError
 from .arrays import Parameter
+from .parameters import Parameters
 from .state import Crank, State
 from .system import System
 from .tracing import described, is_real, trace
 
-if TYPE_CHECKING:
-    from .dynamics import Batch
-
 ObserveFunction: TypeAlias = Callable[[State, Any], Mapping[str, ArrayLike]]
-# Gives the function's two arguments, from a state and a batch that has lost its axis of members.
-View: TypeAlias = Callable[[State, "Batch"], tuple[State, object]]
+# Makes the two arguments of a user's function from one member's state and parameters.
+View: TypeAlias = Callable[[State, Parameters], tuple[State, object]]
 
 _NAME = "observe(state, system)"
 
 
-def as_system(state: State, one: "Batch") -> tuple[State, System]:
+def as_system(state: State, one: Parameters) -> tuple[State, System]:
     """The usual `View`. The system is not checked, since its values are traced."""
     engine = jax.tree.map(lambda rows: rows[0] if len(rows) == 1 else rows, one.engine)
     system = object.__new__(System)
@@ -51,7 +49,7 @@ class Observer:
     digest: str
 
     @classmethod
-    def of(cls, function: ObserveFunction, batch: "Batch", view: View = as_system) -> "Observer":
+    def of(cls, function: ObserveFunction, batch: Parameters, view: View = as_system) -> "Observer":
         """What a function computes as of now, for systems like those of a batch."""
         if not callable(function):
             raise InputError(f"observe must be a function of (state, system), got {function!r}")
@@ -73,7 +71,7 @@ class Observer:
         """The number of its `rows`."""
         return sum(math.prod(shape) for _, shape in self.shapes)
 
-    def rows(self, batch: "Batch", crank: Crank) -> Float[Array, "*time row member"]:
+    def rows(self, batch: Parameters, crank: Crank) -> Float[Array, "*time row member"]:
         """All its values at some moments."""
 
         def of_one(parameters: dict[str, Parameter], state: State) -> Array:

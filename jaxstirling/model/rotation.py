@@ -1,8 +1,11 @@
-"""Engines averaged over a turn: a common rotation."""
+"""The speed at which locked engines turn together.
+
+The coupling torques cancel in the sum over engines. So the common speed ω solves Σ_i M_i(ω) = 0,
+where M_i is engine i's mean torque less its load's. The coupling has to carry each M_i(ω).
+"""
 
 import jax.numpy as jnp
 
-from . import averaged
 from .arrays import PerEngine, PerMember
 from .dynamics import Batch
 
@@ -17,7 +20,7 @@ def common_motion(batch: Batch) -> tuple[PerMember, PerEngine, PerEngine]:
     speed = (damping * free).sum(0) / damping.sum(0)
     surplus = damping * (free - speed[None])
     for _ in range(0 if batch.has_closed_forms else _NEWTON_STEPS):
-        surplus, damping = averaged.torque_and_damping(batch, speed[None])
+        surplus, damping = batch.torque_and_damping(speed[None])
         # A torque that jumps could throw the speed out of the range in which it has to lie.
         step = jnp.clip(speed + surplus.sum(0) / damping.sum(0), free.min(0), free.max(0)) - speed
         speed, surplus = speed + step, surplus - damping * step[None]

@@ -34,9 +34,9 @@ class Scales(NamedTuple):
     conductance: PerMember  # the heat per unit of error in the gas temperature
     observed: Float[Array, "row member"] | None = None  # the size of a user's observables
     # What `smoothness.assessed` finds, for equations that are not known to be like the paper's.
-    harmonics: PerMember | None = None  # of a turn, that steps must resolve; inf if none can
+    harmonics: PerMember | None = None  # how many the steps must resolve; inf for a rough torque
     self_damping: Mask | None = None  # whether the mean torque falls with the speed throughout
-    speed_gain: PerMember | None = None  # how much a ripple in the speed's error moves the means
+    speed_gain: PerMember | None = None  # how strongly the steps' error in ω biases the means
 
     @classmethod
     def of(cls, batch: Batch) -> "Scales":

@@ -83,7 +83,8 @@ class System(eqx.Module):
         parts["network"] = network = as_network(parts["network"], len(loads))
         found = Names([*values, "coupling"], values, len(loads), network).replaced(values, changes)
         parts |= {name: found.pop(name) for name in parts if name in found}
-        return System(**parts | {"engine": engine.replace(**found)})
+        parts["engine"] = engine.replace(**found)
+        return System(**parts)
 
     def __repr__(self) -> str:
         law = "" if self.load_law == CONSTANT.name else f", load_law={self.load_law!r}"

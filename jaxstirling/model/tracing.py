@@ -2,6 +2,8 @@
 
 A function's identity says little: it may read a global that has since changed, and two lambdas may
 be the same equation. What it computes, constants included, is its jaxpr.
+
+This is the only file of the model that uses JAX's unstable modules.
 """
 
 import hashlib
@@ -29,6 +31,9 @@ convert_element_type copy cos cosh custom_jvp_call div eq erf exp exp2 expm1 flo
 is_finite jit le log log1p logistic lt max min mul ne neg not or pow rem reshape round rsqrt
 select_n sign sin sinh slice sqrt square squeeze stop_gradient sub tan tanh transpose xor
 """
+
+# A context in which known values are computed at once, even if the caller is being traced.
+outside_any_trace = jax.core.eval_context
 
 
 class Trace(NamedTuple):

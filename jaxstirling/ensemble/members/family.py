@@ -15,6 +15,7 @@ from ...model.loads import CONSTANT, LoadLaw
 from ...model.names import EDGE_WEIGHT, Names, ParameterName
 from ...model.network import Network
 from ...model.observer import ObserveFunction, Observer, as_system
+from ...model.parameters import Parameters
 from ...model.state import State
 from ...model.system import System, checked_system
 from ...model.units import Units
@@ -58,7 +59,7 @@ class Family(abc.ABC):
         return "1"
 
     @staticmethod
-    def view(state: State, one: Batch) -> tuple[State, object]:
+    def view(state: State, one: Parameters) -> tuple[State, object]:
         """One member's state and engines, as `observe` is to get them."""
         return as_system(state, one)
 

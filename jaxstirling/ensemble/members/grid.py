@@ -9,7 +9,6 @@ import numpy as np
 from ... import _limits
 from ..._checks import InputError, is_traced
 from ...model.dynamics import Batch
-from ...model.probe import require_usable
 from ...model.starts import STARTS, Start, checked_start
 from ...model.state import State
 from .axes import CASE, ENGINE, START, Along, axes_of, is_data_frame
@@ -77,7 +76,7 @@ class Grid:
         self.sizes = self.given.sizes() or ({CASE: 1} if zipped else {})
         self.shape = tuple(self.sizes.values())
         self.size = math.prod(self.shape)
-        require_usable(self.sample())
+        self.sample().require_usable()
 
     def sample(self) -> Batch:
         """A few members from all over the grid, on which to try a user's functions."""

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -18,10 +19,13 @@ from ..arrays import Parameter, conformed, like
 from ..names import RESERVED
 from ..show import show
 from ..state import Crank
-from . import turn_means
+from ..trig import TURN
 
 # A model with no limit of its own has run away at this speed, in any units that are in use.
 _RUNAWAY = 1e9
+# A mean over these angles is exact up to the 31st harmonic. Such means only set starts and scales,
+# so a sharper torque costs steps and not accuracy. No angle is a dead centre, where jumps may lie.
+ANGLES = TURN * (np.arange(32) + 0.5) / 32
 
 
 class Range(NamedTuple):
@@ -83,7 +87,7 @@ class AbstractEngine(eqx.Module):
     def heat_intake(self, crank: Crank) -> Array:
         """The flux from the hot plate: by default, the one that gives a resting engine more."""
         bottom, top = (conformed(flux, crank.omega) for flux in self.heat_fluxes(crank))
-        return jnp.where(like(turn_means.bottom_is_hot(self), bottom), bottom, top)
+        return jnp.where(like(bottom_is_hot(self), bottom), bottom, top)
 
     def friction_power(self, crank: Crank) -> Array:
         """The power lost to friction. Without this method, results report NaN."""
@@ -201,6 +205,27 @@ class AbstractEngine(eqx.Module):
         names = (field.name for field in dataclasses.fields(self))
         listed = ", ".join(f"{name}={show(vars(self)[name])}" for name in names)
         return f"{type(self).__name__}({listed})"
+
+
+def around_a_turn(engine: AbstractEngine, speed: ArrayLike) -> tuple[AbstractEngine, Crank]:
+    """Cranks at one speed and at all angles, along a new first axis, and the engine to match."""
+    engine = engine.resolved()
+    values = speed, *engine.parameters().values()
+    shape, dtype = jnp.broadcast_shapes(*map(jnp.shape, values)), jnp.result_type(*values, float)
+    angles = ANGLES.reshape(-1, *[1] * len(shape))
+
+    def full(part: ArrayLike) -> Array:
+        return jnp.broadcast_to(jnp.asarray(part, dtype), (len(angles), *shape))
+
+    crank = Crank(full(angles), full(speed), full(np.sin(angles)), full(np.cos(angles)))
+    return jax.tree.map(full, engine), crank
+
+
+def bottom_is_hot(engine: AbstractEngine) -> Array:
+    """Whether the bottom plate gives a resting engine more heat than the top plate does."""
+    engine, crank = around_a_turn(engine, 0.0)
+    bottom, top = (conformed(flux, crank.omega) for flux in engine.heat_fluxes(crank))
+    return ~((bottom - top).mean(0) < 0)
 
 
 def _author(cls: type, method: str) -> type:

@@ -102,7 +102,7 @@ class Engine(PistonEngine):
         return self.friction + self.sigma**2 / self.conductance * over_volume_squared
 
     def speed_limit(self) -> Array:
-        # From here on the denominator of T can pass through zero.
+        # At higher speeds the denominator of T can pass through zero.
         return 2 * jnp.sqrt(1 + self.sigma) * self.conductance / self.sigma
 
     def heat_per_temperature(self) -> Array:

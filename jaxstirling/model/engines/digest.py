@@ -36,7 +36,10 @@ _PROPERTIES = ("speed_limit", "is_heated", "gross_torque", "heat_per_temperature
 
 
 def own_equations(engine: AbstractEngine) -> list[Equation]:
-    """The equations that a user wrote. A method that only shares a name with one is none."""
+    """The equations that a user wrote.
+
+    A method called `volume`, say, counts only if a built-in base class has one, and so calls it.
+    """
     bases = [base for base in type(engine).__mro__ if base.__module__.startswith(__package__)]
     known = [each for each in _EQUATIONS if any(each.name in vars(base) for base in bases)]
     return [each for each in known if engine.overrides(each.name)]

@@ -138,7 +138,7 @@ class PistonEngine(AbstractEngine):
 
     def heat_per_radian(self) -> Array:
         """Roughly the heat that turning carries from one plate to the other."""
-        # L12 / L11 of quasilinear theory, for a small stroke.
+        # This is L12 / L11 of quasilinear theory, in the limit of a small stroke.
         return self.sigma / 8
 
     def phase_means(self) -> tuple[Array, Array]:

@@ -1,7 +1,15 @@
-"""What follows from an engine's equations when they are averaged over a turn at a steady speed."""
+"""An engine's equation of motion, averaged over a turn at a steady speed.
+
+    M(ω) = ⟨torque(θ, ω)⟩ − load torque(ω),      where ⟨·⟩ is the mean over θ
+
+The *stall torque* is the engine's part of M(0). The *free speed* is the first zero of M that a
+crank meets on its way from rest, and the *damping* is −dM/dω there. The built-in models have
+closed forms for all three. For any other engine or load they are computed here.
+"""
 
 import functools
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,44 +17,34 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..arrays import conformed
-from ..balance import balanced_speed, falling_slope
+from ..arrays import TINY, conformed
 from ..state import Crank
-from ..trig import TURN
+from .base import ANGLES, AbstractEngine, around_a_turn
 
-if TYPE_CHECKING:
-    from .base import AbstractEngine
+Torque: TypeAlias = Callable[[Array], Array]  # of the speed, entry by entry
 
-# The mean over these is exact up to the 31st harmonic. It only sets starts and scales, so a sharper
-# torque costs steps and not accuracy. They are set off from the dead centres, where jumps may lie.
-_ANGLES = TURN * (np.arange(32) + 0.5) / 32
 # A mean torque below this share of the largest is rounding, and gives no sense of rotation.
 _NO_DRIVE = 1e-12
-# From here on, a loop over the angles takes less than half the time of XLA's reduction.
+# With this many entries or more, a loop over the angles takes less than half the time
+# of XLA's reduction.
 _MANY_ENTRIES = 1024
+# The search for the free speed begins at the speed that a resting crank gains within one radian,
+# or at this speed if that is lower.
+_SLOWEST = 1e-6
+# Bisection gains a bit a step, so this finds even a jump in the torque to rounding.
+_MOST_STEPS = 60
+# A step below eps to this power ends the iteration. The error that Newton's method then leaves is
+# about the step's square, and a tighter test would only chase the torque's rounding.
+_LAST_STEP = 2 / 3
 
 
-def around_a_turn(engine: "AbstractEngine", speed: ArrayLike) -> tuple["AbstractEngine", Crank]:
-    """Cranks at one speed and at all angles, along a new first axis, and the engine to match."""
-    engine = engine.resolved()
-    values = speed, *engine.parameters().values()
-    shape, dtype = jnp.broadcast_shapes(*map(jnp.shape, values)), jnp.result_type(*values, float)
-    angles = _ANGLES.reshape(-1, *[1] * len(shape))
-
-    def full(part: ArrayLike) -> Array:
-        return jnp.broadcast_to(jnp.asarray(part, dtype), (len(angles), *shape))
-
-    crank = Crank(full(angles), full(speed), full(np.sin(angles)), full(np.cos(angles)))
-    return jax.tree.map(full, engine), crank
-
-
-def torques(engine: "AbstractEngine", speed: ArrayLike) -> Array:
+def torques(engine: AbstractEngine, speed: ArrayLike) -> Array:
     """The torque at each angle of `around_a_turn`."""
     engine, crank = around_a_turn(engine, speed)
     return conformed(engine.torque(crank), crank.omega)
 
 
-def mean_torque(engine: "AbstractEngine", speed: ArrayLike) -> Array:
+def mean_torque(engine: AbstractEngine, speed: ArrayLike) -> Array:
     copies, cranks = around_a_turn(engine, speed)
     if cranks.omega[0].size < _MANY_ENTRIES:
         return torques(engine, speed).mean(0)
@@ -56,40 +54,117 @@ def mean_torque(engine: "AbstractEngine", speed: ArrayLike) -> Array:
         theta, sin, cos = (jnp.broadcast_to(part, omega.shape) for part in angle)
         return total + conformed(engine.torque(Crank(theta, omega, sin, cos)), omega), None
 
-    angles = jnp.asarray(np.transpose([_ANGLES, np.sin(_ANGLES), np.cos(_ANGLES)]), omega.dtype)
+    angles = jnp.asarray(np.transpose([ANGLES, np.sin(ANGLES), np.cos(ANGLES)]), omega.dtype)
     total, _ = lax.scan(add, jnp.zeros_like(omega), angles)
-    return total / len(_ANGLES)
+    return total / len(ANGLES)
 
 
-def stall_torque(engine: "AbstractEngine") -> Array:
+def stall_torque(engine: AbstractEngine) -> Array:
     return torques(engine, 0.0).mean(0)
 
 
-def sense_of_rotation(engine: "AbstractEngine") -> Array:
+def sense_of_rotation(engine: AbstractEngine) -> Array:
     resting = torques(engine, 0.0)
     return jnp.where(resting.mean(0) < -_NO_DRIVE * abs(resting).max(0), -1, 1)
 
 
-def free_speed(engine: "AbstractEngine", load: ArrayLike) -> Array:
+def free_speed(engine: AbstractEngine, load: ArrayLike) -> Array:
     load = conformed(load, stall := stall_torque(engine))
     at_rest = jnp.broadcast_to(stall, load.shape) - load
     return balanced_speed(lambda x: mean_torque(engine, x) - load, at_rest, engine.speed_limit())
 
 
-def damping(engine: "AbstractEngine", speed: ArrayLike) -> Array:
+def damping(engine: AbstractEngine, speed: ArrayLike) -> Array:
     _, slope = falling_slope(functools.partial(mean_torque, engine), jnp.asarray(speed, float))
     return slope
 
 
-def bottom_is_hot(engine: "AbstractEngine") -> Array:
-    """Whether the bottom plate gives a resting engine more heat than the top plate does."""
-    engine, crank = around_a_turn(engine, 0.0)
-    bottom, top = (conformed(flux, crank.omega) for flux in engine.heat_fluxes(crank))
-    return ~((bottom - top).mean(0) < 0)
-
-
-def heat_size(engine: "AbstractEngine", speed: ArrayLike) -> Array:
+def heat_size(engine: AbstractEngine, speed: ArrayLike) -> Array:
     """The mean size of the larger of the two heat fluxes."""
     engine, crank = around_a_turn(engine, speed)
     bottom, top = (conformed(flux, crank.omega) for flux in engine.heat_fluxes(crank))
     return jnp.maximum(abs(bottom).mean(0), abs(top).mean(0))
+
+
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    driven: Array  # whether the torque drives the crank at `low`
+    closed: Array  # whether it also brakes it at `high`
+
+
+def balanced_speed(torque: Torque, at_rest: Array, limit: ArrayLike) -> Array:
+    """The first stable zero of a torque, on the way from rest in the direction that it pushes.
+
+    `at_rest` is its value there. The result is ±`limit` where the torque drives the crank all the
+    way, and 0 where it never does. Derivatives follow from the implicit function theorem.
+    """
+    at_rest = lax.stop_gradient(at_rest)
+    limit = lax.stop_gradient(jnp.broadcast_to(limit, at_rest.shape).astype(at_rest.dtype))
+
+    def solve(torque: Torque, sense: Array) -> Array:
+        def onward(speed: Array) -> Array:
+            return sense * torque(sense * speed)
+
+        found = _bracket(onward, sense * at_rest, limit)
+        unbalanced = jnp.where(found.driven, limit, 0)
+        return sense * jnp.where(found.closed, _zero_within(onward, found), unbalanced)
+
+    def divide(linear: Torque, change: Array) -> Array:
+        slope = linear(jnp.ones_like(change))
+        return change / jnp.where(abs(slope) > TINY, slope, jnp.inf)
+
+    # A torque that is singular at rest, as under a constant power, says nothing about the sense.
+    backward = (at_rest < 0) & jnp.isfinite(at_rest)
+    return lax.custom_root(torque, jnp.where(backward, -1, jnp.ones_like(at_rest)), solve, divide)
+
+
+def _bracket(torque: Torque, at_rest: Array, limit: Array) -> _Bracket:
+    """Double the speed until the torque has turned from driving to braking."""
+
+    def searching(found: _Bracket) -> Array:
+        return ~found.closed & (found.low < limit)
+
+    def advance(found: _Bracket) -> _Bracket:
+        drives = torque(found.high) > 0
+        closed = found.closed | (searching(found) & found.driven & ~drives)
+        moves = searching(found) & ~closed
+        return _Bracket(
+            low=jnp.where(moves, found.high, found.low),
+            high=jnp.where(moves, jnp.minimum(2 * found.high, limit), found.high),
+            driven=jnp.where(moves, drives, found.driven),
+            closed=closed,
+        )
+
+    first = jnp.maximum(jnp.sqrt(jnp.where(jnp.isfinite(at_rest), at_rest, 0)), _SLOWEST)
+    rest = jnp.zeros_like(first)
+    start = _Bracket(rest, jnp.minimum(first, limit), at_rest > 0, rest > 0)
+    return lax.while_loop(lambda found: searching(found).any(), advance, start)
+
+
+def _zero_within(torque: Torque, found: _Bracket) -> Array:
+    """Newton's method, with bisection wherever it would leave the bracket."""
+    tolerance = float(jnp.finfo(found.high.dtype).eps) ** _LAST_STEP * found.high
+
+    def improve(carry: tuple[Array, Array, Array, Array, int]) -> tuple:
+        low, high, speed, going, steps = carry
+        value, slope = jax.jvp(torque, (speed,), (jnp.ones_like(speed),))
+        low, high = jnp.where(value > 0, speed, low), jnp.where(value > 0, high, speed)
+        newton = speed - value / slope
+        better = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+        still = going & (abs(better - speed) > tolerance)
+        return low, high, jnp.where(going, better, speed), still, steps + 1
+
+    def going_on(carry: tuple[Array, Array, Array, Array, int]) -> Array:
+        *_, going, steps = carry
+        return going.any() & (steps < _MOST_STEPS)
+
+    start = found.low, found.high, (found.low + found.high) / 2, found.closed, 0
+    _, _, speed, _, _ = lax.while_loop(going_on, improve, start)
+    return speed
+
+
+def falling_slope(torque: Torque, speed: Array) -> tuple[Array, Array]:
+    """A torque, and how fast it falls with the speed. The latter is kept positive."""
+    value, slope = jax.jvp(torque, (speed,), (jnp.ones_like(speed),))
+    return value, jnp.maximum(-slope, TINY)

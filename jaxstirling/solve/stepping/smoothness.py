@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from ...model.arrays import TINY, Mask, PerEngine, PerMember, like
 from ...model.dynamics import Batch
-from ...model.engines import turn_means
+from ...model.engines.base import around_a_turn
 from ...model.engines.digest import own_equations
 from ...model.scales import Scales
 from ...model.state import Crank, State
@@ -142,7 +142,7 @@ def _speed_gain(batch: Batch, scales: Scales) -> PerMember:
 
     The steps' error in the speed swings too, and has no mean. But its product with those has.
     """
-    _, crank = turn_means.around_a_turn(batch.engine, batch.free_speed())
+    _, crank = around_a_turn(batch.engine, batch.free_speed())
 
     def at(omega: Array) -> tuple[Array, Array]:
         moved = crank._replace(omega=omega)
