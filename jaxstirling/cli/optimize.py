@@ -89,7 +89,7 @@ _MOST_ENGINES_FOR_MARGINS = 64
     default=200,
     metavar="N",
     show_default=True,
-    help="The most evaluations in each stage of the search.",
+    help="The most steps in each stage of the search.",
 )
 @start_option
 @accuracy_options
@@ -238,6 +238,8 @@ def _result(best: Optimum) -> list[str]:
         if np.isfinite(value):
             numbers = f"{quantity(total, load_unit):>18}{quantity(value, best.unit):>18}"
             lines.append(f"  {source:<12}{numbers}")
+    if np.isfinite(best.formula_value) and best.objective == "efficiency":
+        lines.append("  The formula takes the Carnot factor as dT, not as dT/(1 + dT/2).")
     return lines
 
 

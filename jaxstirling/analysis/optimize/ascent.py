@@ -5,6 +5,9 @@ tried again if it lowers the objective, or if it reaches a point that is not usa
 where an engine stalls. Library optimisers have no notion of such points, which is why the loop is
 written out here.
 
+A vanishing gradient is no proof of a maximum: at K = 0 the efficiency has a minimum. So the
+curvature is measured there, and unless it is clearly negative, the search looks further afield.
+
 Arrays have the run as their first axis. The variables are scaled to be of order 1.
 """
 
@@ -40,6 +43,16 @@ _VANISHED = 1e-9
 # L-BFGS needs two steps to learn a narrow valley's direction, so only a third that is shorter than
 # `_SHORTEST_STEP` shows that it has arrived.
 _SHORT_STEPS = 3
+# The curvature is measured over this distance. That is long enough to lift the faint curvature
+# along the ridge of the loads, 8e-4, above the error of the gradients.
+_PROBE = 0.02
+# Up to this many variables the whole Hessian is measured, and beyond that its extreme directions.
+_MOST_PROBES = 8
+# The steps of a walk away from a doubtful point. The first are short, so as not to pass over a
+# narrow peak. Together they change a parameter about a hundredfold.
+_STRIDES = (_PROBE, 2 * _PROBE, 4 * _PROBE, *[_LONGEST_STEP] * 7)
+
+AT_MAXIMUM = ("optimum", "bound")  # the reasons for stopping that count as converged
 
 
 class Sample(NamedTuple):
@@ -56,9 +69,16 @@ class Sample(NamedTuple):
     edge: Reasons  # the edge that the step to a usable point has crossed
     context: PyTree  # what the next sample needs in order to go on from this one
 
+    def gradient_noise(self) -> Points:
+        """The absolute error of `gradient`."""
+        return _STEEPEST * self.gradient_error[:, None] * self.size
+
     def typical(self) -> Values:
         """The height of a parabola 4x(1 − x) of about this size and slope."""
         return np.maximum(self.size.min(1), abs(self.gradient).max(1) / _STEEPEST)
+
+
+SampleAt: TypeAlias = Callable[[Points, Sample, Runs], Sample]  # at points, from a sample, of runs
 
 
 def select(condition: Runs, yes: PyTree, no: PyTree) -> PyTree:
@@ -76,20 +96,38 @@ def highest(path: list[Sample]) -> Sample:
     return best
 
 
-def climb(
-    sample_at: Callable[[Points, Sample, Runs], Sample],
+def maximise(
+    sample_at: SampleAt,
+    first: Sample,
+    stages: list[Limits],
+    rule: UpdateRule,
+    most_iterations: int,
+) -> tuple[list[Sample], Reasons]:
+    """Climb within each stage's limits in turn. Returns the path, and why each run stopped."""
+    path, (*earlier, limits) = [first], stages
+    for stage in earlier:
+        path += _climb(sample_at, path, first.fault, stage, rule, most_iterations)[0]
+    stopped, end = first.fault, len(path) + most_iterations
+    while (going := stopped == "").any():
+        visited, stopped = _climb(sample_at, path, stopped, limits, rule, end - len(path))
+        path += visited
+        stationary = going & np.isin(stopped, AT_MAXIMUM)
+        higher, found = _higher_ground(sample_at, highest(path), limits, stationary)
+        stopped = np.where(found, "" if len(path) < end else "iteration limit", stopped)
+        path += [higher] if found.any() and len(path) < end else []
+    return path, stopped
+
+
+def _climb(
+    sample_at: SampleAt,
     before: list[Sample],
+    stopped: Reasons,
     limits: Limits,
     rule: UpdateRule,
     most_iterations: int,
 ) -> tuple[list[Sample], Reasons]:
-    """Go on from the highest point so far. Returns the points visited, and why each run stopped.
-
-    A step to a faulty point is shortened until it is usable. So is one that lowers the objective,
-    unless the rule needs such steps.
-    """
-    here, path = highest(before), []
-    runs, stopped = len(here.value), here.fault.copy()
+    """Take the runs that have not `stopped` from their highest points to stationary ones."""
+    here, path, runs = highest(before), [], len(stopped)
     typical = np.where(here.typical() > 0, here.typical(), 1)
     largest = np.max([sample.typical() for sample in before], axis=0)
     step, radius = np.zeros_like(here.point), np.full(runs, _LONGEST_STEP)
@@ -145,7 +183,7 @@ def _is_level(gradient: Points, here: Sample, rule: UpdateRule, largest: Values)
     `largest` size along its path, which is the scale of the error in its gradient.
     """
     tolerance = _LEVEL if rule.monotone else _LEVEL_FIRST_ORDER
-    own = (tolerance + _STEEPEST * here.gradient_error)[:, None] * here.size
+    own = tolerance * here.size + here.gradient_noise()
     return (abs(gradient) <= own + ((here.error + _VANISHED) * largest)[:, None]).all(1)
 
 
@@ -160,8 +198,7 @@ def _proposal(rule: UpdateRule, position: Position, wanted: Runs, restart: Runs)
     astray = wanted & (~np.isfinite(step).all(1) | (downhill & rule.monotone))
     if astray.any():
         rule.propose(position, astray, restart=astray)
-    steepest = abs(gradient).max(1, keepdims=True)
-    along = _LONGEST_STEP * gradient / np.where(steepest > 0, steepest, 1)
+    along = _LONGEST_STEP * _unit(gradient)
     return select(astray, along, select(wanted, step, np.zeros_like(step)))
 
 
@@ -171,3 +208,80 @@ def _share_to_the_top(here: Sample, trial: Sample) -> Values:
     first, last = (here.gradient * step).sum(1), (trial.gradient * step).sum(1)
     share = np.divide(first, first - last, out=np.ones_like(first), where=first > last)
     return np.clip(share, _LEAST_SHARE, _MOST_SHARE)
+
+
+def _higher_ground(
+    sample_at: SampleAt, here: Sample, limits: Limits, stationary: Runs
+) -> tuple[Sample, Runs]:
+    """Look for a way up from stationary points. Returns where it leads, and which runs found one.
+
+    Each run walks both ways along its flattest direction, until the objective clearly falls.
+    """
+    best, found = here, np.zeros_like(stationary)
+    direction, doubtful = _flattest_direction(sample_at, here, limits, stationary)
+    for way in (direction, -direction):
+        last, walking = here, doubtful & ~found
+        for stride in _STRIDES:
+            point = limits.moved(last.point, stride * way)
+            walking = walking & (point != last.point).any(1)
+            if not walking.any():
+                break
+            trial = sample_at(point, last, walking)
+            gain, noise = trial.value - here.value, trial.noise + here.noise
+            walking = walking & (trial.fault == "") & (gain >= -noise)
+            # Close to a minimum, the slope shows the way up sooner than the value does.
+            excess = trial.gradient * np.sign(way) - _LEVEL * trial.size - trial.gradient_noise()
+            rising = (gain > 0) & ((excess * abs(way)).sum(1) > 0)
+            higher = walking & (rising | (gain > noise + _LEVEL * here.size.min(1)))
+            best, found = select(higher, trial, best), found | higher
+            last, walking = select(walking, trial, last), walking & ~higher
+    return best, found
+
+
+def _flattest_direction(
+    sample_at: SampleAt, here: Sample, limits: Limits, wanted: Runs
+) -> tuple[Points, Runs]:
+    """The direction of the highest curvature, and whether that may be zero or positive.
+
+    This is Lanczos's method with differences of gradients. Each probe is aimed along the change of
+    the gradient that the last one caused, at right angles to all earlier probes.
+    """
+    # A variable is left out if its slope clearly presses it against a bound.
+    pressing = abs(here.gradient) > _LEVEL * here.size + here.gradient_noise()
+    _, held = limits.projected(here.point, np.where(pressing, here.gradient, 0))
+    free = wanted[:, None] & (limits.lower < limits.upper) & ~held
+    freedom = (free & ~limits.together).sum(1) + (free & limits.together).any(1)
+    runs, variables = free.shape
+    steps = np.zeros((runs, min(freedom.max(), _MOST_PROBES), variables))
+    changes, random = np.zeros_like(steps), np.random.default_rng(0)
+    aim = np.zeros_like(here.point)
+    for probe in range(steps.shape[1]):
+        # A little randomness carries the method on where the last change brought nothing new.
+        aim = np.where(free, limits.shared(_unit(aim) + _PROBE * random.normal(size=variables)), 0)
+        aim -= np.einsum("rvp,rpw,rw->rv", np.linalg.pinv(steps), steps, aim, optimize=True)
+        aim = _PROBE * _unit(np.where(free & (probe < freedom)[:, None], aim, 0))
+        forth, back = (limits.moved(here.point, x) - here.point for x in (aim, -aim))
+        steps[:, probe] = select(abs(forth).sum(1) >= abs(back).sum(1), forth, back)
+        trial = sample_at(here.point + steps[:, probe], here, probe < freedom)
+        # Past an edge the curvature is unknown. It then counts as zero, which is doubtful.
+        usable = (trial.fault == "") & (trial.edge == "") & (probe < freedom)
+        aim = changes[:, probe] = np.where(
+            free & usable[:, None], trial.gradient - here.gradient, 0
+        )
+
+    direction, doubtful = np.zeros_like(here.point), np.zeros(runs, bool)
+    for run in np.flatnonzero(freedom):
+        basis, lengths = np.linalg.qr(steps[run, : freedom[run]].T)
+        hessian = basis.T @ changes[run, : freedom[run]].T @ np.linalg.pinv(lengths)
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        direction[run] = np.where(free[run], basis @ axes[:, -1], 0)
+        # A curvature that is tiny beside the steepest one is lost in the differences.
+        noise = here.gradient_noise()[run].max() / _PROBE + _LEVEL * abs(curvatures).max()
+        doubtful[run] = curvatures[-1] >= -noise
+    return _unit(direction), doubtful
+
+
+def _unit(vectors: Points) -> Points:
+    """Each run's vector, scaled so that its largest entry has size 1."""
+    largest = abs(vectors).max(1, keepdims=True)
+    return vectors / np.where(largest > 0, largest, 1)

@@ -29,7 +29,7 @@ class Limits(NamedTuple):
 
     def projected(self, point: Points, gradient: Points) -> tuple[Points, Entries]:
         """The part of the gradient that can be followed, and the variables that a bound holds."""
-        free, gradient = self.lower < self.upper, self._shared(gradient)
+        free, gradient = self.lower < self.upper, self.shared(gradient)
         room = np.where(gradient > 0, self.upper - point, point - self.lower)
         held = free & (room <= _AT_BOUND) & (gradient != 0)
         held |= self.together & (held & self.together).any(1, keepdims=True)
@@ -39,10 +39,11 @@ class Limits(NamedTuple):
         """The point after as much of a step as the limits allow."""
         least = np.where(self.together, self.lower - point, -np.inf).max(1, keepdims=True)
         most = np.where(self.together, self.upper - point, np.inf).min(1, keepdims=True)
-        step = np.where(self.together, np.clip(self._shared(step), least, most), step)
+        step = np.where(self.together, np.clip(self.shared(step), least, most), step)
         return np.clip(point + step, self.lower, self.upper)
 
-    def _shared(self, changes: Points) -> Points:
+    def shared(self, changes: Points) -> Points:
+        """The changes, with those of the variables that move together replaced by their mean."""
         count = np.maximum(self.together.sum(1, keepdims=True), 1)
         mean = np.where(self.together, changes, 0).sum(1, keepdims=True) / count
         return np.where(self.together, mean, changes)

@@ -41,7 +41,7 @@ def survey(objective: Objective, runs: list["Optimum"]) -> "xr.Dataset":
     """A sweep through the best point of some runs, in which each cell goes on from a neighbour."""
     best = max(runs, key=lambda run: float(run.value))
     variables = Variables(
-        best.system, objective.variables.names, objective.variables.family.observe
+        best.best_system, objective.variables.names, objective.variables.family.observe
     )
     names = _axis_names(variables)
     visited = {name: np.concatenate([run.path(name) for run in runs]) for name in names}

@@ -36,10 +36,10 @@ class Optimum:
     turn has NaN.
 
     Attributes:
-        system: The system or rig with the best values. `optimize_loads` leaves it as it was
-            given; `run()` then has the best one.
+        system: Kept for older programs; use `best_system`. It is the best system after `optimize`,
+            but the one that was given after `optimize_loads`.
         value: The objective there.
-        converged: Whether that is a maximum within the bounds.
+        converged: Whether that is a local maximum within the bounds.
         stopped: Why the run ended: "optimum", "bound", "edge of locking", "edge of stalling",
             "edge of stability", "edge of the model", "unsettled motion", "undefined objective",
             "no progress" or "iteration limit".
@@ -74,7 +74,7 @@ class Optimum:
     _objective: Objective = dataclasses.field(metadata={"static": True})
 
     def run(self, number: int = 0) -> "Optimum":
-        """One of the runs, with the best values in its `system`."""
+        """One of the runs, as a result of its own."""
         found = self
         if np.ndim(self.value):
             names = [x.name for x in dataclasses.fields(self) if x.name not in _SHARED]
@@ -87,6 +87,18 @@ class Optimum:
         values = self.variables.unnamed(found.parameters)
         best = self.variables.source_at(values, load=found.loads, coupling=found.coupling)
         return dataclasses.replace(found, system=best)
+
+    @property
+    def best_system(self) -> Source:
+        """The system or rig with the best values. Of many runs, choose one with `run` first."""
+        if np.size(self.value) > 1:
+            raise InputError(
+                f"each of these {np.size(self.value)} runs has its own best system; "
+                "choose one, as in run(0).best_system"
+            )
+        if np.isnan(self.value).any():
+            raise InputError(f"this run has no best system: it could not start ({self.stopped})")
+        return self.run().system
 
     @functools.cached_property
     def unlocking_margin(self) -> PerRun:

@@ -13,7 +13,7 @@ from ...model.observer import ObserveFunction
 from ...model.starts import STARTS, checked_start
 from ...model.state import State
 from ...solve.averaging.regime import Regime
-from .ascent import Reasons, Sample, climb, highest
+from .ascent import AT_MAXIMUM, Reasons, Sample, highest, maximise
 from .constraints import Fixed, Interval, Limits, constrained
 from .objective import Evaluation, Function, Objective
 from .optimum import Optimum
@@ -67,12 +67,12 @@ def optimize(
             if that raises the objective.
         optimizer: An optax optimiser. It sees variables and an objective that are scaled to be
             of order 1. The default is L-BFGS.
-        max_iterations: The most evaluations. Where several loads vary they first move together
-            and then apart, and each of those stages may take so many.
+        max_iterations: The most steps. Where several loads vary, they first move together and
+            then apart, and each of those stages may take so many.
 
     >>> pair = js.System(coupling=6e-5)
     >>> best = js.optimize(pair, "power", ["loads"], {"load1": (0, 3e-5)}, start="locked")
-    >>> print(f"{best.system.loads[0]:.1e} {best.loads.sum():.2e} {best.value:.2e}", best.stopped)
+    >>> print(f"{best.loads[0]:.1e} {best.loads.sum():.2e} {best.value:.2e}", best.stopped)
     3.0e-05 8.42e-05 3.45e-06 bound
     """
     target = Objective(system, objective, vary, rtol, max_steps, observe)
@@ -97,7 +97,7 @@ def optimize_loads(
     """Maximise the efficiency or the power over the loads, on the branch that `start` leads to.
 
     This is `optimize` with `vary="loads"` and `keep_branch=True`. It adds constraints between
-    the loads, and batches of runs. The result's `system` is the one that was given.
+    the loads, and batches of runs. The result's `best_system` has the best loads.
 
     Args:
         system: A `System`, or a `Rig` to work in SI units. Its loads are the first guess.
@@ -112,7 +112,7 @@ def optimize_loads(
         coupling: Values of K to run as one batch.
         optimizer: An optax optimiser. It sees loads in units of the stall load, and an objective
             of about 1. The default is L-BFGS.
-        max_iterations: The most evaluations in each of the two stages.
+        max_iterations: The most steps in each of the two stages.
 
     >>> best = js.optimize_loads(js.System(coupling=6e-5))
     >>> print(f"{best.loads.sum():.3e} {best.value:.5e} {best.stopped}")
@@ -146,10 +146,8 @@ def search(
 
     sampler = Sampler(target, variables.scatter(first, guesses), limits, keep_branch)
     rule = UpdateRule(optimizer, sampler.traced)
-    path = [sampler.first(starts)]
-    for stage in _stages(sampler, limits):
-        visited, stopped = climb(sampler.after, path, stage, rule, max_iterations)
-        path += visited
+    stages = _stages(sampler, limits)
+    path, stopped = maximise(sampler.after, sampler.first(starts), stages, rule, max_iterations)
 
     found = _optimum(start, target, path, stopped)
     if (missed := np.flatnonzero(~found.reached & np.isfinite(found.value))).size:
@@ -201,7 +199,7 @@ def _optimum(
     return Optimum(
         system=variables.source,
         value=last["value"],
-        converged=np.isin(stopped, ("optimum", "bound")),
+        converged=np.isin(stopped, AT_MAXIMUM),
         stopped=stopped.astype(str),
         parameters={name: last[name] for name in variables.names},
         loads=last["loads"],

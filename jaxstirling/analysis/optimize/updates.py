@@ -68,7 +68,7 @@ class UpdateRule:
 def _lbfgs() -> tuple[Callable, Callable]:
     import optax
 
-    # Optax's line search is left out, because `climb` shortens the steps itself.
+    # Optax's line search is left out, because the ascent shortens the steps itself.
     return _batched(optax.lbfgs(linesearch=None), None)
 
 

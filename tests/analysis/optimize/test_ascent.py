@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from jaxstirling.analysis.optimize.ascent import Sample, climb, highest
+from jaxstirling.analysis.optimize.ascent import Sample, highest, maximise
 from jaxstirling.analysis.optimize.constraints import Limits
 from jaxstirling.analysis.optimize.updates import UpdateRule
 
@@ -17,16 +17,16 @@ def climbed(function, first, lower=-np.inf, upper=np.inf, usable=None):
     def sample_at(points, *_):
         value, gradient = function(points)
         fault = np.where(usable(points), "", "edge") if usable else np.full(RUNS, "")
-        size, none = np.tile(abs(value)[:, None], VARIABLES), np.full(RUNS, "", object)
+        size, none = np.tile(abs(value)[:, None], points.shape[1]), np.full(RUNS, "", object)
         noise, exact = 1e-14 * abs(value), np.zeros(RUNS)
         return Sample(
             points, value, noise, gradient, exact, exact, size, fault.astype(object), none, ()
         )
 
     lower, upper, first = np.broadcast_arrays(lower, upper, first)
-    limits, path = Limits(lower, upper, np.zeros_like(first, bool)), [sample_at(first)]
-    visited, stopped = climb(sample_at, path, limits, UpdateRule(None, None), 200)
-    return highest(path + visited).point, stopped
+    limits = Limits(lower, upper, np.zeros_like(first, bool))
+    path, stopped = maximise(sample_at, sample_at(first), [limits], UpdateRule(None, None), 200)
+    return highest(path).point, stopped
 
 
 def squares(matrix, target, height):
@@ -75,6 +75,41 @@ def test_a_stiff_penalty_gives_the_maximum_or_is_flagged(stiffness):
     right = (1 + 1.5 * stiffness) / (1 + VARIABLES * stiffness)
     np.testing.assert_allclose(found[stopped == "optimum"], right, atol=1e-3)
     assert (stopped == "optimum").mean() > 0.9 or stiffness > 1e4
+
+
+@pytest.mark.parametrize("variables", [VARIABLES, 40])
+def test_a_saddle_is_left_along_its_one_way_up(variables):
+    """It curves down along every axis, and up along one random direction only."""
+    way = np.random.default_rng(0).uniform(0.8, 1, (RUNS, variables))
+    way /= np.linalg.norm(way, axis=1, keepdims=True)
+
+    def function(points):
+        along = (points * way).sum(1, keepdims=True)
+        value = 2 - (points**2).sum(1, keepdims=True) + 1.5 * along**2 - along**4
+        return value[:, 0], -2 * points + (3 * along - 4 * along**3) * way
+
+    found, stopped = climbed(function, np.zeros((RUNS, variables)))
+    assert set(stopped) == {"optimum"}
+    np.testing.assert_allclose(abs(found), way / 2, atol=1e-4)
+
+
+@pytest.mark.parametrize(("power", "lower"), [(2, 0), (3, -1), (4, 0), (6, 0)])
+def test_a_flat_minimum_or_an_inflection_is_left(power, lower):
+    signs = np.array([1, -1, -1])
+
+    def function(points):
+        powers = np.array([power, 2, 2])
+        return 1 + (signs * points**powers).sum(1), signs * powers * points ** (powers - 1)
+
+    found, stopped = climbed(function, np.zeros((RUNS, VARIABLES)), lower, 1.0)
+    assert set(stopped) == {"bound"}
+    np.testing.assert_allclose(found, np.tile([1, 0, 0], (RUNS, 1)), atol=1e-4)
+
+
+def test_a_variable_without_any_effect_does_not_prevent_convergence():
+    matrix = np.tile(np.diag([1.0, 1.0, 0.0]), (RUNS, 1, 1))
+    found, stopped = climbed(squares(matrix, 1, 4), np.zeros((RUNS, VARIABLES)))
+    assert set(stopped) == {"optimum"} and not found[:, 2].any()
 
 
 def test_an_edge_is_approached_but_not_crossed():

@@ -14,9 +14,9 @@ def test_the_reference_optima(objective, total):
     best = js.optimize_loads(STRONG, objective)
     assert (best.converged, best.stopped, best.regime) == (True, "optimum", js.Regime.LOCKED)
     np.testing.assert_allclose(best.loads.sum(), total, rtol=1e-5)
-    np.testing.assert_allclose(
-        best.value, getattr(js.average(js.System(best.loads, 6e-5), "locked"), objective), rtol=1e-6
-    )
+    again = js.average(best.best_system, "locked")
+    np.testing.assert_allclose(best.value, getattr(again, objective), rtol=1e-6)
+    assert best.system is STRONG
     np.testing.assert_allclose(best.history["loads"][0], STRONG.loads)
     np.testing.assert_allclose(
         best.formula_total_load, js.theory.optimal_total_load(objective=objective)
@@ -70,6 +70,11 @@ def test_a_batch_flags_the_start_that_stalls():
     )
     assert found.converged.tolist() == [True, False, True]
     np.testing.assert_allclose(found.value, [2.632007e-4, np.nan, 2.632007e-4], rtol=1e-6)
+    assert found.run(2).best_system.coupling == 4e-5
+    with pytest.raises(ValueError, match=r"run\(0\).best_system"):
+        _ = found.best_system
+    with pytest.raises(ValueError, match="could not start"):
+        _ = found.run(1).best_system
 
 
 def test_with_the_top_plate_hot_the_loads_are_negative():

@@ -20,7 +20,7 @@ def test_the_best_load_and_conductance_together(tmp_path):
     )
     assert best.converged and best.reached
     np.testing.assert_allclose(best.value, 3.445013e-3, rtol=1e-6)
-    found = [best.system.loads[0], best.system.engine.conductance]
+    found = [best.best_system.loads[0], best.best_system.engine.conductance]
     np.testing.assert_allclose(found, [3.76460e-5, 3.05642e-2], rtol=3e-5)
     assert found == [best.parameters["load1"], best.parameters["conductance"]]
     assert best.history["conductance"][0] == 1.5
@@ -53,7 +53,7 @@ def test_an_objective_that_vanishes_at_its_maximum():
     np.testing.assert_allclose([*best.omega, best.coupling], [0.06, 0.06, 4e-5], rtol=1e-5)
     # A function has a landscape too, over the mean load and the coupling.
     at = best.landscape.sel(load=best.loads.mean(), coupling=best.coupling, method="nearest")
-    cell = best.system.replace(coupling=float(at.coupling))
+    cell = best.best_system.replace(coupling=float(at.coupling))
     cell = cell.replace(loads=best.loads - best.loads.mean() + float(at["load"]))
     right = objective(js.average(cell, "locked"), cell)
     np.testing.assert_allclose(at.objective, right, rtol=0.1)
@@ -75,12 +75,14 @@ def test_an_optimum_that_the_start_does_not_reach(cli):
         best = js.optimize(STRONG, "power", ["load2"], {"load2": (0, 7e-5)})
     assert best.converged and not best.reached
     np.testing.assert_allclose([best.value, best.value_from_start], [3.36e-6, 6.9e-8], rtol=2e-3)
-    np.testing.assert_allclose(js.average(best.system, best.state).power, best.value, rtol=1e-6)
+    np.testing.assert_allclose(
+        js.average(best.best_system, best.state).power, best.value, rtol=1e-6
+    )
 
     # The fold lies within 1e-3 of half the difference of the loads.
     np.testing.assert_allclose(1 - best.unlocking_margin, np.ptp(best.loads) / 2 / 6e-5, rtol=2e-3)
     for share, turns in ((0.99, True), (1.01, False)):
-        heavier = best.system.replace(loads=best.loads * (1 + share * best.stall_margin))
+        heavier = best.best_system.replace(loads=best.loads * (1 + share * best.stall_margin))
         assert (js.average(heavier, best.state, 1e-3).omega > 0).all() == turns
 
     run = cli("optimize --coupling 6e-5 --objective power --fixed load1 --bounds 0:7e-5 --json")
@@ -88,8 +90,19 @@ def test_an_optimum_that_the_start_does_not_reach(cli):
     assert "does not reach" in run.stderr and not printed["reached"]
     assert printed["stall_margin"] == pytest.approx(best.stall_margin, rel=1e-3)
     assert printed["unlocking_margin"] == pytest.approx(best.unlocking_margin)
-    again = js.average(best.system, js.State(**printed["state"]))
+    again = js.average(best.best_system, js.State(**printed["state"]))
     np.testing.assert_allclose(again.power, best.value, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*does not reach")
+@pytest.mark.parametrize("coupling", [0, 1e-7])
+def test_it_leaves_the_minimum_at_no_coupling(coupling):
+    # By SciPy's DOP853, the efficiency rises from 1.7500535e-4 at K = 0 to 1.7502644e-4 at 1e-5.
+    pair = js.System([1e-5, 3e-5], coupling)
+    best = js.optimize(pair, "efficiency", ["coupling"], {"coupling": (0, 1e-5)})
+    assert (best.stopped, best.best_system.coupling) == ("bound", pytest.approx(1e-5))
+    np.testing.assert_allclose(best.value, 1.7502644e-4, rtol=2e-6)
+    assert not js.optimize(pair, "efficiency", ["coupling"], max_iterations=1).converged
 
 
 def test_equal_engines_stall_at_the_load_that_stalls_one():
@@ -107,7 +120,7 @@ def test_it_does_not_settle_on_an_unstable_orbit(loads):
     system = js.System(loads, 8.05e-4)
     assert growth(system.replace(load=8.416922e-5 / 2)) > 1
     best = js.optimize(system, start="locked", rtol=1e-5, max_iterations=6)
-    assert growth(best.system) < 1 and not best.converged
+    assert growth(best.best_system) < 1 and not best.converged
     assert best.value > 2.6e-4  # close up to the unstable range
 
 
