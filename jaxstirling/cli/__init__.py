@@ -1,7 +1,6 @@
 """The `jaxstirling` command."""
 
 import importlib
-import sys
 
 import click
 
@@ -51,6 +50,5 @@ def main() -> None:
 
 def run() -> None:
     """Run the command in a process of its own."""
-    uses_dask = any(word.startswith("--scheduler") for word in sys.argv)
-    with process.ended_by_ctrl_c(), process.short_lived(uses_dask):
+    with process.ended_by_ctrl_c(), process.short_lived():
         main(prog_name="jaxstirling")

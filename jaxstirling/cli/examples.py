@@ -1,13 +1,12 @@
 """`jaxstirling examples`."""
 
 from importlib import resources
-from pathlib import Path
 
 import click
 
 from .._atomic import replacing
 from .._checks import InputError
-from ..files.paths import writable
+from ..files.paths import output_folder, writable
 from .command import Command
 from .shared_options import json_option
 from .summary import report
@@ -27,13 +26,9 @@ def examples(output: str, as_json: bool) -> None:
       jaxstirling examples
       jaxstirling fit examples/synthetic_speeds.csv --rig examples/rig.toml
     """
-    folder, shipped = Path(output), resources.files("jaxstirling") / "examples"
+    folder, shipped = output_folder(output), resources.files("jaxstirling") / "examples"
     names = sorted(file.name for file in shipped.iterdir() if file.name.endswith(_SUFFIXES))
     contents = {folder / name: (shipped / name).read_bytes() for name in names}
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write to the folder {folder}: {error.strerror}") from None
     for path, content in contents.items():
         if writable(path, _SUFFIXES).exists() and path.read_bytes() != content:
             raise InputError(

@@ -2,13 +2,11 @@
 
 import textwrap
 from collections.abc import Iterator
-from pathlib import Path
 
 import click
 
 from .._atomic import replacing
-from .._checks import InputError
-from ..files.paths import writable
+from ..files.paths import output_folder, writable
 from .command import computing_command
 from .outputs import plotting, save_picture
 from .shared_options import quiet_option
@@ -28,11 +26,7 @@ def paper(output: str, quiet: bool, as_json: bool) -> None:
     \b
       jaxstirling paper -o paper
     """
-    folder = Path(output)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write to the folder {folder}: {error.strerror}") from None
+    folder = output_folder(output)
     writable(folder / "claims.csv", (".csv",))
     plotting()
     from ..paper.figures import figures

@@ -7,9 +7,7 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Iterator, Sequence
-from importlib.machinery import ModuleSpec, PathFinder
-from types import ModuleType
+from collections.abc import Iterator
 
 from .._background import INTERRUPTED, exit_now
 
@@ -17,23 +15,13 @@ from .._background import INTERRUPTED, exit_now
 _GRACE = 1.2
 
 
-class _WithoutDask(PathFinder):
-    """Finds modules as usual, except that Dask seems not to be installed."""
-
-    @classmethod
-    def find_spec(
-        cls, fullname: str, path: Sequence[str] | None = None, target: ModuleType | None = None
-    ) -> ModuleSpec | None:
-        return None if fullname == "dask" else super().find_spec(fullname, path, target)
-
-
 @contextlib.contextmanager
-def short_lived(uses_dask: bool) -> Iterator[None]:
-    """Tune the interpreter for good. Only the owner of the process may do that."""
-    if not uses_dask:
-        # Wherever xarray finds Dask it imports it, which takes longer than a small sweep.
-        sys.meta_path[:] = [_WithoutDask if each is PathFinder else each for each in sys.meta_path]
-    # The imported modules stay, so the collector need not look through them, not even at exit.
+def short_lived() -> Iterator[None]:
+    """Tune the garbage collector for good. Only the owner of the process may do that.
+
+    Imported modules stay to the end, so the collector need not look through them, not even at
+    exit. That saves about a fifth of the time of a small sweep whose program is cached.
+    """
     gc.freeze()
     gc.set_threshold(100_000)
     try:

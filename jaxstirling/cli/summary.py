@@ -1,6 +1,7 @@
 """What a command prints: lines for people, or JSON for programs."""
 
 import contextlib
+import io
 import json
 import logging
 import math
@@ -37,13 +38,8 @@ _FLAG_MEANINGS = {
 @contextlib.contextmanager
 def noting_what_is_read(ctx: click.Context) -> Iterator[None]:
     """Keep what the table readers log, for `report`."""
-    read = ctx.meta.setdefault(_READ, [])
-
-    class Keep(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            read.append(record.getMessage())
-
-    log, handler = logging.getLogger("jaxstirling.tables"), Keep()
+    read = ctx.meta[_READ] = io.StringIO()
+    log, handler = logging.getLogger("jaxstirling.tables"), logging.StreamHandler(read)
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -56,7 +52,7 @@ def noting_what_is_read(ctx: click.Context) -> Iterator[None]:
 
 def report(as_json: bool, entries: Entries, lines: list[str]) -> None:
     """Print the lines or, `as_json`, the entries, after what was read from tables."""
-    if read := click.get_current_context().meta.get(_READ):
+    if read := click.get_current_context().meta[_READ].getvalue().splitlines():
         entries, lines = entries | {"read": read}, [*read, *lines]
     click.echo(json.dumps(_plain(entries), indent=1) if as_json else "\n".join(lines))
 

@@ -11,6 +11,15 @@ DATA_SUFFIXES = (".nc", ".csv")
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
+def output_folder(path: str | os.PathLike[str]) -> Path:
+    """The folder, which is made if it does not exist."""
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write to the folder {path}: {error.strerror}") from None
+    return Path(path)
+
+
 def writable(path: str | os.PathLike[str], suffixes: Sequence[str]) -> Path:
     """The path, if its extension is known and a file can be made there."""
     path = checked_path("path", path)

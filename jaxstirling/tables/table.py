@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import InputError, shortened
+from .._checks import InputError, listed, shortened
 from .document import Sheet
 from .headers import Header
 from .numbers import is_number, readings
@@ -106,9 +106,7 @@ class Table:
         for doubt in self.doubts:
             warnings.warn(f"{self.sheet.place}: {doubt}", stacklevel=3)
         sources = [f"{name} from {self.label(column)}" for name, column in columns.items()]
-        if len(sources) > _MOST_LISTED:
-            sources[_MOST_LISTED:] = [f"{len(sources) - _MOST_LISTED} more"]
-        parts = [what, ", ".join(sources), note]
+        parts = [what, listed(sources, _MOST_LISTED), note]
         log.info("Read %s: %s", self.sheet.place, "; ".join(filter(None, parts)))
 
     def label(self, column: int) -> str:

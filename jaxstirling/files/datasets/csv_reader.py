@@ -63,16 +63,10 @@ class ResultFile:
             lines = list(itertools.islice(io.StringIO(self._text), _MOST_TITLES + 1))
         for (skipped, line), mark in itertools.product(enumerate(lines), ",;\t"):
             header = rf'(^\ufeff?|{mark})(?P<padding> *)"?{COLUMN} *"? *({mark}|$)'
-            # A line that only has this word is a title.
-            if (found := re.search(header, line, re.IGNORECASE)) and line.strip(
-                f'{mark} "\n'
-            ).lower() != COLUMN:
-                dialect: dict[str, str | int | bool] = {
-                    "sep": mark,
-                    "encoding": encoding,
-                    "skiprows": skipped,
-                }
-                return dialect | {"skipinitialspace": bool(found["padding"])}
+            is_title = line.strip(f'{mark} "\n').lower() == COLUMN
+            if (found := re.search(header, line, re.IGNORECASE)) and not is_title:
+                layout = {"skiprows": skipped, "skipinitialspace": bool(found["padding"])}
+                return {"sep": mark, "encoding": encoding, **layout}
         raise InputError(
             f"{self.path} is no jaxstirling result: it has no column {COLUMN}, which holds the "
             "settings. pandas.read_csv reads a plain table."

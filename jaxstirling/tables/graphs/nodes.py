@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._checks import InputError
+from ..._checks import InputError, listed
 from ..numbers import whole
 
 _MOST_LISTED = 20  # names in a summary
@@ -49,10 +49,8 @@ def positions(labels: Sequence[Hashable], nodes: Nodes, source: str) -> list[int
         known = {name: position for position, name in enumerate(nodes.names)}
         for label in labels:
             if str(label) not in known:
-                listed = ", ".join(nodes.names[:_MOST_LISTED])
-                raise InputError(
-                    f"{source}: unknown {nodes.noun} {label!r}; the names are {listed}"
-                )
+                names = listed(nodes.names, _MOST_LISTED)
+                raise InputError(f"{source}: unknown {nodes.noun} {label!r}; the names are {names}")
         return [known[str(label)] for label in labels]
     if len(numbers) == len(labels) and numbers != sorted(numbers):
         warnings.warn(
@@ -67,8 +65,7 @@ def positions(labels: Sequence[Hashable], nodes: Nodes, source: str) -> list[int
 def key_to(labels: Sequence[Hashable], places: Sequence[int], nodes: Nodes) -> str:
     """Which label became which node, counted from 1."""
     pairs = sorted(zip(places, map(str, labels), strict=True))
-    listed = [f"{label} is {nodes.noun} {place + 1}" for place, label in pairs[:_MOST_LISTED]]
-    return ", ".join(listed) + (", ..." if len(pairs) > _MOST_LISTED else "")
+    return listed([f"{label} is {nodes.noun} {at + 1}" for at, label in pairs], _MOST_LISTED)
 
 
 def matrix_positions(
