@@ -6,10 +6,10 @@ import click
 import numpy as np
 
 from ..files.inputs.speed_table import load_measurements
-from ..files.rigs import load_rig, save_fit
+from ..files.rigs import load_rig
 from ..lab.fit import fit as fit_rig
 from .command import computing_command
-from .outputs import Outputs, plotting, save_picture
+from .outputs import Outputs
 from .shared_options import LOAD_LAW, OptionValue, dialect_options, rig_options, rtol_option
 
 
@@ -81,8 +81,7 @@ def fit(
     names = parameters and [name.strip().replace("-", "_") for name in parameters.split(",")]
     found = fit_rig(engine, measurements, names, weighted=weighted, rtol=rtol)
 
-    save_fit(found, output)
-    save_picture(plotting().result(found), outputs.paths[1])
+    outputs.write(found)
     entries = {
         "values": found.values,
         "uncertainties": found.uncertainties,

@@ -1,14 +1,15 @@
 """The files that a command writes."""
 
+import contextlib
 import os
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 from .._atomic import replacing
 from .._checks import InputError
-from ..files.datasets.store import save
+from ..files.datasets.store import save, write_dataset
 from ..files.paths import DATA_SUFFIXES, PICTURE_SUFFIXES, writable
 from .summary import Entries, report
 
@@ -45,16 +46,37 @@ class Outputs:
 
     def write(self, result: object, drawn: object = None, variable: str | None = None) -> None:
         """Save a result, and draw it, or `drawn` in its place."""
-        if self.data:
-            save(result, self.data)
-        if self.picture:
-            figure = plotting().result(result if drawn is None else drawn, variable)
-            save_picture(figure, self.picture)
+        import xarray as xr
+
+        with every_file() as attempt:
+            if self.data and isinstance(result, xr.Dataset):
+                attempt(write_dataset, result, self.data)
+            elif self.data:
+                attempt(save, result, self.data)
+            if self.picture:
+                figure = plotting().result(result if drawn is None else drawn, variable)
+                attempt(save_picture, figure, self.picture)
 
     def report(self, as_json: bool, entries: Entries, lines: list[str]) -> None:
         written = [str(path) for path in self.paths]
         note = [f"Wrote {' and '.join(written)}"] if written else []
         report(as_json, entries | {"files": written}, lines + note)
+
+
+@contextlib.contextmanager
+def every_file() -> Iterator[Callable[..., None]]:
+    """Yield a way to call writers, such that one that fails does not cost the other files."""
+    errors: list[OSError] = []
+
+    def attempt(write: Callable[..., None], *arguments: object) -> None:
+        try:
+            write(*arguments)
+        except OSError as error:
+            errors.append(error)
+
+    yield attempt
+    if errors:
+        raise OSError(errors[0].errno, "\n".join(each.strerror or str(each) for each in errors))
 
 
 def plotting() -> ModuleType:
@@ -68,5 +90,5 @@ def plotting() -> ModuleType:
 
 
 def save_picture(figure: "Figure", path: Path, dpi: int = 150) -> None:
-    with replacing(path) as scratch:
+    with replacing(path, keep=True) as scratch:
         figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=dpi)

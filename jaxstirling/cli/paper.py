@@ -2,15 +2,18 @@
 
 import textwrap
 from collections.abc import Iterator
+from pathlib import Path
 
 import click
 
 from .._atomic import replacing
 from ..files.paths import output_folder, writable
 from .command import computing_command
-from .outputs import plotting, save_picture
+from .outputs import every_file, plotting, save_picture
 from .shared_options import quiet_option
 from .summary import report
+
+_PRINT_DPI = 300
 
 
 @computing_command
@@ -39,17 +42,22 @@ def paper(output: str, quiet: bool, as_json: bool) -> None:
     }
     rows = [list(found.claims.columns), ["---"] * 4, *found.claims.values.tolist()]
     texts["claims.md"] = "".join(f"| {' | '.join(row)} |\n" for row in rows)
-    for name, text in texts.items():
-        with replacing(folder / name) as scratch:
-            scratch.write_text(text, encoding="utf-8", newline="")
-    for name, figure in figures(found).items():
-        for suffix in ("png", "pdf"):
-            save_picture(figure, folder / f"{name}.{suffix}", dpi=300)
+    with every_file() as attempt:
+        for name, text in texts.items():
+            attempt(_save_text, text, folder / name)
+        for name, figure in figures(found).items():
+            for suffix in ("png", "pdf"):
+                attempt(save_picture, figure, folder / f"{name}.{suffix}", _PRINT_DPI)
 
     claims = found.claims.to_dict("records")
     lines = [line for claim in claims for line in _lines(claim)]
     lines.append(f"Wrote the figures, their data and this table to {folder}")
     report(as_json, {"claims": claims, "folder": output}, lines)
+
+
+def _save_text(text: str, path: Path) -> None:
+    with replacing(path, keep=True) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
 
 
 def _lines(claim: dict[str, str]) -> Iterator[str]:

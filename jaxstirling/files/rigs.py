@@ -55,7 +55,7 @@ def save_rig(rig: Rig, path: str | os.PathLike[str], *, comment: str = "") -> No
     for name, value in rig.parameters().items():
         unit = "" if rig.unit_of(name) == "1" else f"  # {rig.unit_of(name)}"
         lines.append(f"{name} = {np.asarray(value).tolist()!r}{unit}")
-    with replacing(writable(path, (".toml",))) as scratch:
+    with replacing(writable(path, (".toml",)), keep=True) as scratch:
         scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import shutil
 
 import jax
@@ -69,6 +70,33 @@ def test_a_failed_write_keeps_the_old_file(result, tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"x\.nc: No space"):
         js.save(result, path)
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("x.nc", "old")]
+
+
+@pytest.fixture
+def held_open(monkeypatch):
+    """Windows refuses to replace x.csv, which a spreadsheet holds."""
+    replace = os.replace
+
+    def refusing(source, target):
+        if os.path.basename(target) == "x.csv":
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", refusing)
+
+
+def test_a_result_that_cannot_replace_the_old_file_is_kept(result, tmp_path, held_open):
+    (tmp_path / "x.csv").write_text("old")
+    for name in ("x-1.csv", "x-2.csv"):
+        with pytest.raises(PermissionError, match=f"kept as .*{name}"):
+            js.save(result, tmp_path / "x.csv")
+        xr.testing.assert_identical(js.load(tmp_path / name), result)
+    assert (tmp_path / "x.csv").read_text() == "old" and len(os.listdir(tmp_path)) == 3
+
+
+def test_a_command_still_writes_its_other_files(cli, held_open):
+    assert "x-1.csv" in cli("sweep --coupling 0,6e-5 -o x.csv --plot x.png", status=1).stderr
+    assert sorted(os.listdir()) == ["x-1.csv", "x.png"]
 
 
 def test_foreign_damaged_and_newer_files_are_refused(result, tmp_path):

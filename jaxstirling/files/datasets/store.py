@@ -43,8 +43,13 @@ def save(result: object, path: str | os.PathLike[str]) -> None:
             "attributes; this one has no format_version. Put them back with "
             "result.assign_attrs(original.attrs)."
         )
-    path, result = writable(path, DATA_SUFFIXES), _storable(result)
-    with replacing(path) as scratch:
+    write_dataset(result, writable(path, DATA_SUFFIXES))
+
+
+def write_dataset(result: "xr.Dataset", path: Path) -> None:
+    """Write to a path that has been checked already, perhaps before a long computation."""
+    result = _storable(result)
+    with replacing(path, keep=True) as scratch:
         if path.suffix.lower() == ".csv":
             from .csv_writer import write_csv
 
