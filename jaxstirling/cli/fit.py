@@ -29,6 +29,8 @@ from .shared_options import LOAD_LAW, OptionValue, dialect_options, rig_options,
 @click.option("--weighted", is_flag=True, help="Weight each point by its standard deviation.")
 @click.option("--speed-unit", metavar="UNIT", help="Hz, rpm or rad/s, if the header does not say.")
 @click.option("--delta-t-column", metavar="COLUMN", help="The column of temperature differences.")
+@click.option("--top-column", metavar="COLUMN", help="The top plate's temperatures.")
+@click.option("--bottom-column", metavar="COLUMN", help="The bottom plate's temperatures.")
 @click.option("--speed-column", metavar="COLUMN", help="The column of speeds.")
 @click.option(
     "--sd-column", metavar="COLUMN", help="The column of the speeds' standard deviations."
@@ -58,15 +60,15 @@ def fit(
 ) -> None:
     """Fit a rig's parameters to the measured speeds in FILE.
 
-    FILE is a table of temperature difference and speed, and perhaps of load. A COLUMN is a
-    header, or a number counted from 1.
+    FILE is a table of speed against the temperature difference, or both plates' temperatures, and
+    perhaps the load. A COLUMN is a header, or a number counted from 1.
 
     \b
       jaxstirling fit speeds.csv --rig rig.toml --speed-unit Hz
     """
     columns = {
         name: header
-        for name in ("delta_t", "speed", "sd", "load")
+        for name in ("delta_t", "top", "bottom", "speed", "sd", "load")
         if (header := options.pop(f"{name}_column"))
     }
     reading = {name: options.pop(name) for name in ("speed_unit", "encoding", "decimal")}

@@ -14,7 +14,7 @@ from .least_squares import RANGE, LeastSquares, Minimum
 from .measurements import Measurements
 from .prediction import LOAD, PerPoint, Prediction, Predictor, load_of
 from .rig import MODELS, Rig, check_range, parameter_names
-from .uncertainty import misfit_cautions, parameter_cautions, standard_errors
+from .uncertainty import misfit_cautions, outlier_cautions, parameter_cautions, standard_errors
 
 _LARGEST = {"swing": 1.0}  # of the parameters that have a largest value
 # Two minima fit about equally well if their costs differ by less than this many standard errors
@@ -110,7 +110,8 @@ def fit(
     # Stated deviations are believed, unless the residuals show them to be too small.
     variance = max(problem.variance(best), 1 if weighted else 0)
     spread, correlation = standard_errors(problem.jacobian(best.logs), variance, problem.size)
-    notes = parameter_cautions(names, spread, correlation)
+    notes = outlier_cautions(measurements, model.omega, predictor.jacobian(best.logs))
+    notes += parameter_cautions(names, spread, correlation)
     notes += misfit_cautions(measurements, model.omega)
     notes += [f"{names[i]} ended at the limit of its range" for i in np.flatnonzero(best.at_limit)]
     for other in others:

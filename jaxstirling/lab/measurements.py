@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from .._checks import InputError, real_axis
@@ -20,12 +20,14 @@ class Measurements:
         speed: Mean speeds, rad/s, with their sign. Also called `omega`.
         sd: The speeds' standard deviations, rad/s.
         load: Loads, in the SI unit of the rig's load law. Without them the rig's load applies.
+        row: Each point's row in its file or, counted from 1, its place in the given arrays.
     """
 
     delta_t: Float[np.ndarray, " point"]
     speed: Float[np.ndarray, " point"]
     sd: Float[np.ndarray, " point"] | None = None
     load: Float[np.ndarray, " point"] | None = None
+    row: Int[np.ndarray, " point"] = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         given = {
@@ -47,6 +49,7 @@ class Measurements:
             raise InputError("every measurement is masked; at least one must be left")
         for name, column in columns.items():
             object.__setattr__(self, name, real_axis(name, column[~masked]))
+        object.__setattr__(self, "row", np.flatnonzero(~masked) + 1)
 
     @property
     def omega(self) -> Float[np.ndarray, " point"]:

@@ -5,7 +5,9 @@ from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
+from scipy.optimize import linprog
 
+from .._checks import listed
 from .measurements import Measurements
 from .prediction import Jacobian, Logs, PerPoint
 
@@ -22,6 +24,13 @@ _INSEPARABLE, _INSEPARABLE_IF_ROUGH = 0.999, 0.98
 _ROUGH, _UNDETERMINED = 0.1, 1.0  # relative standard errors
 # Residuals over stated deviations. With ten points or more, chance exceeds this in 1% of fits.
 _EXCESS_SCATTER = 1.5
+# A point is far out if it misses by this many standard deviations. Their estimate is rough, so
+# the usual 3 would name good points.
+_FAR_OUT = 6
+_MEDIAN_TO_SD = 1.4826  # a normal variable's standard deviation over its median size
+# It must also miss by a share of the typical speed, since the models are good to a few per cent at
+# best. With few points to spare the scatter is unknown, and only a gross miss counts.
+_LEAST_MISS, _GROSS_MISS, _FEW_TO_SPARE = 0.03, 0.25, 8
 
 
 def standard_errors(jacobian: Jacobian, variance: float, size: float) -> tuple[Logs, Correlation]:
@@ -63,3 +72,31 @@ def misfit_cautions(data: Measurements, omega: PerPoint) -> list[str]:
                 "approximate, and the uncertainties are only a guide"
             )
     return notes
+
+
+def outlier_cautions(data: Measurements, omega: PerPoint, jacobian: Jacobian) -> list[str]:
+    """Name the rows that lie far from the curve through the others.
+
+    One wild point drags a least-squares fit along, and so spoils every residual. The misses are
+    therefore measured from the linearised fit of least absolute deviations, which ignores it.
+    """
+    typical = np.median(abs(data.omega[data.omega != 0]))
+    residuals, slopes = (data.omega - omega) / typical, jacobian / typical
+    spare = len(omega) - slopes.shape[1]
+    if spare < 2 or not np.isfinite(slopes).all():
+        return []
+    # The dual of that fit is a small linear program, whose multipliers are the parameters' changes.
+    dual = linprog(-residuals, A_eq=slopes.T, b_eq=np.zeros(slopes.shape[1]), bounds=(-1, 1))
+    misses = abs(residuals + slopes @ dual.eqlin.marginals) if dual.success else abs(residuals)
+    # That fit passes through one point for each parameter, and those say nothing of the scatter.
+    scatter = _MEDIAN_TO_SD * np.quantile(np.sort(misses)[-spare:], 0.5, method="lower")
+    if data.sd is not None:
+        scatter = np.maximum(scatter, data.sd / typical)
+    least = _LEAST_MISS if spare >= _FEW_TO_SPARE else _GROSS_MISS
+    far = np.flatnonzero(misses > np.maximum(_FAR_OUT * scatter, least))
+    rows = [
+        f"row {data.row[i]} ({data.omega[i] / (2 * np.pi):.4g} Hz at {data.delta_t[i]:.4g} K)"
+        for i in far[np.argsort(-misses[far])]
+    ]
+    advice = "Such a point distorts the fit; remove it if, say, a light gate bounced"
+    return [f"far from the other points: {listed(rows)}. {advice}"] if rows else []

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .._checks import checked_path, one_of
 from .rows import DELIMITERS
 from .text import read_text
-from .workbook import is_workbook, read_workbook
+from .workbook import hidden_rows, is_workbook, read_workbook
 
 
 class Dialect(NamedTuple):
@@ -25,6 +25,7 @@ class Sheet(NamedTuple):
     delimiters: tuple[str, ...]  # those that are possible
     decimal: str | None
     guessed_encoding: bool = False
+    hidden_rows: frozenset[int] = frozenset()
 
 
 def open_sheets(path: str | os.PathLike[str], dialect: Dialect) -> list[Sheet]:
@@ -34,9 +35,10 @@ def open_sheets(path: str | os.PathLike[str], dialect: Dialect) -> list[Sheet]:
     if is_workbook(checked_path("path", path)):
         texts = read_workbook(path, dialect.decimal or ".") or {"": ""}
         places = [f"{path}, sheet {name!r}" if len(texts) > 1 else str(path) for name in texts]
+        hidden = hidden_rows(path)
         return [
-            Sheet(place, text, ("\t",), dialect.decimal)
-            for place, text in zip(places, texts.values(), strict=True)
+            Sheet(place, text, ("\t",), dialect.decimal, hidden_rows=hidden.get(name, frozenset()))
+            for place, (name, text) in zip(places, texts.items(), strict=True)
         ]
     content, guessed = read_text(path, dialect.encoding)
     delimiters = tuple(each for each in DELIMITERS if each != dialect.decimal)

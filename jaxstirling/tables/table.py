@@ -103,6 +103,11 @@ class Table:
 
     def accept(self, what: str, columns: Mapping[str, int], note: str = "") -> None:
         """Give the warnings that the reading has earned, and log what was read from where."""
+        if hidden := sorted(self.sheet.hidden_rows & {row.number for row in self.rows}):
+            self.doubts.append(
+                f"hidden rows are read like the others: row {listed(hidden)}. To leave them out, "
+                "delete them, or copy the visible rows to a new sheet."
+            )
         for doubt in self.doubts:
             warnings.warn(f"{self.sheet.place}: {doubt}", stacklevel=3)
         sources = [f"{name} from {self.label(column)}" for name, column in columns.items()]

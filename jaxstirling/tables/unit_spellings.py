@@ -19,7 +19,7 @@ _UNITS: dict[str, dict[str, float]] = {
     "rad/s": dict.fromkeys(("rad/s", "rads", "rads-1", "rad/sec", "radpers"), 1.0)
     | dict.fromkeys(("hz", "hertz", "rev/s", "rps"), _HERTZ)
     | dict.fromkeys(("rpm", "rev/min", "r/min", "u/min", "1/min", "min-1"), _RPM),
-    # Temperatures in tables are differences, for which kelvins and degrees Celsius agree.
+    # For differences, in which kelvins and degrees Celsius agree. See also `absolute_zero`.
     "K": dict.fromkeys(("k", "kelvin", "°k", "°c", "oc", "degc", "c", "celsius"), 1.0)
     | {"mk": 1e-3, "°f": 5 / 9, "degf": 5 / 9},
     "N m": _prefixed("nm") | {"ncm": 1e-2, "nmm": 1e-3},
@@ -44,6 +44,12 @@ def _unit_key(unit: str) -> str:
 def factor(unit: str, si_unit: str) -> float | None:
     """What one `unit` is in `si_unit`; `None` if it is unknown, or of another kind."""
     return _UNITS[si_unit].get(_unit_key(unit))
+
+
+def absolute_zero(unit: str) -> float:
+    """Where absolute zero lies on the scale of a known unit of temperature."""
+    key = _unit_key(unit)
+    return -459.67 if key.endswith("f") else 0.0 if "k" in key else -273.15
 
 
 def is_unit(text: str) -> bool:

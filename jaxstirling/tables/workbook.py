@@ -1,10 +1,13 @@
 """Excel workbooks, as tab-separated text."""
 
+import contextlib
 import csv
 import io
 import os
 import warnings
 import zipfile
+from collections.abc import Iterator
+from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from .._checks import InputError
@@ -28,16 +31,7 @@ def is_workbook(path: str | os.PathLike[str]) -> bool:
 
 def read_workbook(path: str | os.PathLike[str], decimal: str = ".") -> dict[str, str]:
     """The visible sheets by name, starting with the one that was open when it was saved."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            unpacked = sum(part.file_size for part in archive.infolist())
-        if unpacked > _UNPACKED_LIMIT:
-            raise InputError(f"{path} is too large a workbook; save the sheet as CSV")
-        values, formulas = _cells(path, computed=True), _cells(path, computed=False)
-    except InputError:
-        raise
-    except (OSError, KeyError, ValueError, TypeError, ParseError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is a damaged workbook ({error})") from None
+    values, formulas = _cells(path, computed=True), _cells(path, computed=False)
     sheets = {}
     for name in values:
         text = io.StringIO()
@@ -50,17 +44,39 @@ def read_workbook(path: str | os.PathLike[str], decimal: str = ".") -> dict[str,
     return sheets
 
 
-def _cells(path: str | os.PathLike[str], computed: bool) -> dict[str, list[tuple[object, ...]]]:
-    import openpyxl
+def hidden_rows(path: str | os.PathLike[str]) -> dict[str, frozenset[int]]:
+    """The numbers of each sheet's rows that a filter or the user has hidden."""
+    with _opened(path) as book:
+        return {
+            sheet.title: frozenset(n for n, row in sheet.row_dimensions.items() if row.hidden)
+            for sheet in book.worksheets
+        }
 
-    with open(path, "rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-        book = openpyxl.load_workbook(file, read_only=True, data_only=computed)
+
+def _cells(path: str | os.PathLike[str], computed: bool) -> dict[str, list[tuple[object, ...]]]:
+    with _opened(path, read_only=True, data_only=computed) as book:
         visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         for sheet in visible:
             sheet.reset_dimensions()  # some programs state a wrong extent
         visible.sort(key=lambda sheet: sheet is not book.active)
         return {sheet.title: list(sheet.iter_rows(values_only=True)) for sheet in visible}
+
+
+@contextlib.contextmanager
+def _opened(path: str | os.PathLike[str], **options: bool) -> Iterator[Any]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(part.file_size for part in archive.infolist()) > _UNPACKED_LIMIT:
+                raise InputError(f"{path} is too large a workbook; save the sheet as CSV")
+        with open(path, "rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+            yield openpyxl.load_workbook(file, **options)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, ParseError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is a damaged workbook ({error})") from None
 
 
 def _text(value: object, decimal: str) -> str:

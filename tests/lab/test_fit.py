@@ -1,9 +1,12 @@
+import re
+
 import numpy as np
 import pytest
 
 import jaxstirling as js
 from jaxstirling.lab import least_squares, prediction
 from jaxstirling.lab.rig import parameter_names
+from jaxstirling.lab.uncertainty import outlier_cautions
 
 MECHANICS = {
     "volume": 60e-6,
@@ -77,3 +80,21 @@ def test_derivatives_that_did_not_settle_are_replaced_and_reported(monkeypatch):
     assert not found.converged
     np.testing.assert_allclose(found.values["lag"], expected.values["lag"], rtol=1e-4)
     np.testing.assert_allclose(found.uncertainties["lag"], expected.uncertainties["lag"], rtol=1e-2)
+
+
+@pytest.mark.parametrize("factors", [{4: 2}, {14: 20}, {2: 0.5, 9: 3}])
+def test_rows_that_are_far_out_are_named(factors):
+    data = measured(LAG, noise=0.2)
+    speed = data.speed * [factors.get(point, 1) for point in range(15)]
+    with pytest.warns(UserWarning):
+        found = js.fit(LAG, js.Measurements(DELTA_T, speed))
+    named = re.findall(r"row (\d+)", " ".join(found.warnings))
+    assert sorted(int(row) - 1 for row in named) == sorted(factors)
+
+
+@pytest.mark.parametrize("points", [5, 12, 40])
+def test_ordinary_scatter_is_rarely_called_far_out(points):
+    rng, delta_t = np.random.default_rng(0), np.linspace(10, 30, points)
+    slopes = np.column_stack([delta_t, np.ones(points)])
+    noisy = (js.Measurements(delta_t, delta_t + rng.normal(0, 0.5, points)) for _ in range(100))
+    assert sum(bool(outlier_cautions(data, delta_t, slopes)) for data in noisy) <= 4

@@ -17,15 +17,31 @@ from ...tables.layout import Schema
 from ...tables.reader import read_table
 from ...tables.table import Table
 from ...tables.totals import drop_totals
-from ...tables.unit_spellings import factor, is_unit
+from ...tables.unit_spellings import absolute_zero, factor, is_unit
 
 _SPEEDS = {"w", "omega", "ω", "speed", "rate", "rotationrate", "rotationspeed", "angularspeed"}
 _SPEEDS |= {"angularvelocity", "frequency", "freq", "f", "rpm", "hz", "meanspeed"}
 _SPREADS = ("sd", "std", "stdev", "stddev", "standarddeviation", "uncertainty", "err", "error")
 _SI = {"delta_t": "K", "sd": "rad/s"}
+_PLATES = ("top", "bottom")
+
+
+def _plate_names(*places: str) -> set[str]:
+    """The keys of headers such as "T_top", "top plate", "Temp. top" and "T_top_C"."""
+    words = ("", "t", "temp", "temperature")
+    parts = itertools.product(words, places, ("", "plate"), words, ("", "c"))
+    return set(map("".join, parts))
+
+
+_HOT, _COLD = _plate_names("hot", "warm"), _plate_names("cold", "cool")
+# No plates of such an engine differ by this many kelvins, but °C and K mixed up do.
+_WIDEST_GAP = 200
+_GATE_LEVELS = ({"0", "1"}, {"0.0", "1.0"}, {"0,0", "1,0"}, {"false", "true"}, {"low", "high"})
 _NAMES = {
     "delta_t": {"dt", "deltat", "temperaturedifference", "tempdiff", "tempdifference"}
     | {"temperaturedifferencedeltat"},
+    "top": _plate_names("top", "upper") | _COLD,
+    "bottom": _plate_names("bottom", "bot", "lower") | _HOT,
     "speed": _SPEEDS,
     "sd": {*_SPREADS, *(x for s in _SPEEDS for d in _SPREADS for x in (s + d, d + s))},
     "load": {"load", "load1", "torque", "loadtorque"},
@@ -44,11 +60,12 @@ def load_measurements(
     """Read measured speeds from a table, and convert them to SI units.
 
     Args:
-        path: A text table or a workbook, with columns for the temperature difference and the
-            speed, and perhaps for the speed's standard deviation and the load.
+        path: A text table or a workbook, with columns for the temperature difference, or for
+            both plates' temperatures, and for the speed. It may have the speed's standard
+            deviation and the load too.
         speed_unit: "Hz", "rpm" or "rad/s". Needed unless the header gives the unit.
-        columns: The columns to use for "delta_t", "speed", "sd" or "load", where the usual names
-            do not apply. Each is a header, or a number counted from 1.
+        columns: The columns to use for "delta_t", "top", "bottom", "speed", "sd" or "load", where
+            the usual names do not apply. Each is a header, or a number counted from 1.
         encoding: The file's code page, if it is neither Unicode nor Windows-1252.
         decimal: "." or ",", if the numbers leave the decimal mark open.
         load_law: The rig's, which decides the unit of a column of loads.
@@ -62,7 +79,9 @@ def load_measurements(
 
     def recognise(header: Header) -> str | None:
         picked = (name for name, choice in chosen.items() if _is_headed(header, choice))
-        return next(picked, None) or _usual_meaning(header)
+        # The plates count as one quantity, or a preamble that lists both would rival the header.
+        usual = _usual_meaning(header)
+        return next(picked, None) or ("plates" if usual in _PLATES else usual)
 
     by_number = any(isinstance(choice, int) for choice in chosen.values())
     schema = Schema(recognise, by_number=by_number)
@@ -80,17 +99,25 @@ def load_measurements(
     values = dict(zip(places, table.numbers(wanted), strict=True))
     speed_scale = _speed_scale(table, places["speed"], speed_unit)
     for name, column in places.items():
+        if name in _PLATES:
+            continue
         if name == "speed" or (name == "sd" and not table.unit(column)):
             values[name] *= speed_scale
         else:
             values[name] *= table.scale(column, units[name])
+    if "delta_t" not in values:
+        values["delta_t"] = _difference(table, places, values.pop("top"), values.pop("bottom"))
+    if "bottom" not in chosen and "bottom" in places:
+        _point_out_hot_plate(table, places["bottom"])
     for row in np.flatnonzero(values.get("sd", np.zeros(0)) < 0):
         raise table.error(
             "a standard deviation cannot be negative", table.rows[row].number, places["sd"]
         )
     low, high = values["delta_t"].min(), values["delta_t"].max()
     table.accept(f"{len(table.rows):,} measurements from {low:g} to {high:g} K", places)
-    return Measurements(**values)
+    measurements = Measurements(**values)
+    measurements.row[:] = [row.number for row in table.rows]
+    return measurements
 
 
 def _choices(columns: Mapping[str, str | int] | None) -> dict[str, str | int]:
@@ -100,6 +127,8 @@ def _choices(columns: Mapping[str, str | int] | None) -> dict[str, str | int]:
     chosen = dict(columns or {})
     if unknown := set(chosen) - set(_NAMES):
         raise InputError(f"columns names {sorted(unknown)}, but takes only {', '.join(_NAMES)}")
+    if "delta_t" in chosen and set(_PLATES) & set(chosen):
+        raise InputError("choose a column for delta_t, or those of the plates, but not both")
     for name, choice in chosen.items():
         if isinstance(choice, str) and not re.fullmatch(r"-?\d+", choice.strip()):
             continue
@@ -125,8 +154,13 @@ def _places(table: Table, chosen: dict[str, str | int]) -> dict[str, int]:
     for (first, one), (second, other) in itertools.combinations(places.items(), 2):
         if one == other:
             raise table.error(f"it is chosen for both {first} and {second}", None, one)
+    usual = [_usual_meaning(h) for c, h in enumerate(table.headers) if c not in places.values()]
+    has_difference = "delta_t" in (*chosen, *usual)
+    by_plates = set(_PLATES) & {*chosen} or (set(_PLATES) & {*usual} and not has_difference)
+    if "delta_t" in chosen:
+        _refuse_a_plate(table, places["delta_t"])
     for name in _NAMES:
-        if name in places:
+        if name in (*places, *(("delta_t",) if by_plates else _PLATES)):
             continue
         found = [
             column
@@ -141,13 +175,70 @@ def _places(table: Table, chosen: dict[str, str | int]) -> dict[str, int]:
             raise table.twice(name, found[0], found[1])
         if found:
             places[name] = found[0]
-        elif name in ("delta_t", "speed"):
-            flag = f"--{name.replace('_', '-')}-column"
-            raise table.lacks(name, f"Give its header or its number with {flag}.")
+        elif name not in ("sd", "load"):
+            raise _missing(table, name, has_speed="speed" in (*chosen, *usual))
     unused = [h.text for h in table.headers if "load" in h.key or "torque" in h.key]
     if unused and "load" not in places:
         table.doubts.append(f"{unused[0]!r} is not used as the load; --load-column names it")
     return {name: places[name] for name in _NAMES if name in places}
+
+
+def _missing(table: Table, name: str, has_speed: bool) -> InputError:
+    """The error for a table that lacks a column."""
+    for column in range(0 if has_speed else table.width):
+        if {cell.lower() for cell in table.texts(column)} in _GATE_LEVELS:
+            return table.error(
+                f"this looks like the raw log of a light gate, since {table.label(column)} only "
+                "switches between two levels. It lacks the speed: a fit needs one row for each "
+                "steady run, with its mean speed and its temperature difference. The manual's "
+                "page on real engines shows how to get those from such a log."
+            )
+    hint = f"Give its header or its number with --{name.replace('_', '-')}-column"
+    if name == "delta_t":
+        hint += ", or the plates' temperatures with --top-column and --bottom-column"
+    return table.lacks(f"the {name} plate" if name in _PLATES else name, f"{hint}.")
+
+
+def _refuse_a_plate(table: Table, column: int) -> None:
+    """One plate's 32 °C must not pass for a difference of 32 K."""
+    header = table.headers[column] if table.headers else Header.of("")
+    advice = "Give both plates' temperatures with --top-column and --bottom-column."
+    if _usual_meaning(header) in _PLATES:
+        problem = f"this is one plate's temperature, and not the difference delta_t. {advice}"
+        raise table.error(problem, table.header_row, column)
+    in_degrees = header.unit and factor(header.unit, "K") and absolute_zero(header.unit)
+    if in_degrees and not re.search("^d|delta|diff", header.key):
+        table.doubts.append(
+            f"{table.label(column)} is read as a difference. Is it one plate's? {advice}"
+        )
+
+
+def _difference(
+    table: Table, places: dict[str, int], top: np.ndarray, bottom: np.ndarray
+) -> np.ndarray:
+    """The bottom plate's temperature less the top's, in K. One stated unit serves for both."""
+    columns = [places[name] for name in _PLATES]
+    kelvins = []
+    for values, own, other in zip((top, bottom), columns, columns[::-1], strict=True):
+        stated = own if table.unit(own) else other
+        scale = table.scale(stated, "K")
+        kelvins.append(scale * (values - absolute_zero(table.unit(stated) or "K")))
+    difference = np.round(kelvins[1] - kelvins[0], 10)  # without the rounding of the two offsets
+    for row in np.flatnonzero(abs(difference) > _WIDEST_GAP):
+        raise table.error(
+            f"the plates differ by {abs(difference[row]):g} K. If their units differ, write them "
+            "in the headers, as in 'T_top (°C)' and 'T_bottom (K)'.",
+            table.rows[row].number,
+        )
+    return difference
+
+
+def _point_out_hot_plate(table: Table, bottom: int) -> None:
+    if table.headers[bottom].key in _HOT:
+        table.doubts.append(
+            f"{table.label(bottom)} is taken for the bottom plate. If the hot plate was on top, "
+            "say so with --top-column and --bottom-column."
+        )
 
 
 def _chosen_place(table: Table, name: str, choice: str | int) -> int:

@@ -1,4 +1,5 @@
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -104,3 +105,54 @@ def test_masked_points_are_left_out_and_other_masked_input_is_refused():
         with pytest.raises(ValueError, match="masked entries"):
             js.System(**arguments)
     np.testing.assert_equal(js.System(np.ma.array([1.0, 2.0])).loads, [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        ("T_top (C),T_bottom (C),Hz\n24,32,1\n30,25,-1", None),
+        ("Hz;Bottom plate [K];top temperature / °C\n1;305,15;24\n-1;298,15;30", None),
+        ("T_top_C,T_bot_C,Hz\n24,32,1\n30,25,-1", None),
+        ("upper,lower,Hz\n°F,°F,\n75.2,89.6,1\n86,77,-1", None),
+        ("T1 (K),T2,Hz\n297,305,1\n303,298,-1", {"top": "T1", "bottom": 2}),
+        ("T_top,T_bottom\n24,32\n\ndT,Hz\n8,1\n-5,-1", None),
+        ("dT,T_top,T_bottom,Hz\n8,0,1,1\n-5,0,1,-1", None),
+        ("dT,T_hot,T_cold,Hz\n1,24,32,1\n1,30,25,-1", {"top": "T_hot", "bottom": "T_cold"}),
+    ],
+)
+def test_the_difference_of_two_plates(file, content, columns):
+    np.testing.assert_allclose(read(file(content), columns=columns), [[8, -5], [1, -1]])
+
+
+@pytest.mark.parametrize(
+    ("content", "columns", "message"),
+    [
+        ("T_top (C),T_bottom (C),Hz\n24,32,1", {"delta_t": 2}, "one plate's temperature"),
+        ("T_bottom,Hz\n32,1", None, "no column for the top plate"),
+        ("T_top,T_bottom,Hz\n24,305,1", None, "row 2: the plates differ by 281 K"),
+        ("T1,T2,Hz\n24,32,1", None, "--top-column and --bottom-column"),
+        ("T1,T2,Hz\n24,32,1", {"delta_t": 1, "top": 2}, "not both"),
+        ("# time,gate\n0.1,0\n0.2,1\n0.3,0", None, "raw log .* column 2 .* lacks the speed"),
+        ("t,gate,T_top,T_bottom\n1,0,24,32\n2,1,24,32", None, "raw log .*'gate'"),
+    ],
+)
+def test_bench_tables_are_told_what_they_lack(file, content, columns, message):
+    with pytest.raises(ValueError, match=message):
+        read(file(content), columns=columns)
+
+
+def test_temperatures_whose_meaning_is_open_get_a_warning(file):
+    with pytest.warns(UserWarning, match="taken for the bottom plate"):
+        assert read(file("T_hot,T_cold,Hz\n32,24,1"))[0] == 8
+    with pytest.warns(UserWarning, match="is read as a difference"):
+        read(file("T1 (°C),T2 (°C),Hz\n24,32,1"), columns={"delta_t": "T2"})
+
+
+def test_hidden_rows_are_pointed_out(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [("Notes",), (), ("dT", "Hz"), (8, 1.4), (9, 47.6), (10, 1.9)]:
+        book.active.append(row)
+    book.active.row_dimensions[1].hidden = book.active.row_dimensions[5].hidden = True
+    book.save(tmp_path / "bench.xlsx")
+    with pytest.warns(UserWarning, match=r"hidden rows .*: row 5\."):
+        assert js.load_measurements(tmp_path / "bench.xlsx").row.tolist() == [4, 5, 6]
