@@ -6,7 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 import equinox as eqx
 
 from .._checks import InputError, real_axis, real_number
-from .engines.base import AbstractEngine
+from .engines.base import AbstractEngine, table_advice
 from .engines.conductance import Engine
 from .loads import CONSTANT, LoadFunction, checked_load_law
 from .names import Names
@@ -55,7 +55,7 @@ class System(eqx.Module):
             if getattr(value, "shape", ()) not in ((), (size,)):
                 raise InputError(
                     f"{name} must be one number or one per engine, shape ({size},), "
-                    f"got shape {value.shape}"
+                    f"got shape {value.shape}{table_advice(engine)}"
                 )
         self.engine = engine
         self.network = as_network(network, size)

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -20,6 +19,7 @@ from ..names import RESERVED
 from ..show import show
 from ..state import Crank
 from ..trig import TURN
+from .subclassing import EngineClass, adopt_defaults, registered
 
 # A model with no limit of its own has run away at this speed, in any units that are in use.
 _RUNAWAY = 1e9
@@ -47,7 +47,7 @@ class Gas(NamedTuple):
     pressure: Array
 
 
-class AbstractEngine(eqx.Module):
+class AbstractEngine(eqx.Module, metaclass=EngineClass):
     """The base of every engine model. A subclass needs only a `torque`.
 
     Its fields are its parameters. Each is a keyword of the constructor, an axis for `sweep` and
@@ -173,18 +173,22 @@ class AbstractEngine(eqx.Module):
                     f"{field.name} is computed once, and would not follow the parameters of a "
                     "sweep or a derivative. Make it a property."
                 )
+            if field.name not in vars(self):  # a user's `__init__` has left it at its default
+                object.__setattr__(self, field.name, getattr(self, field.name))
         for name, value in self.parameters().items():
             if not (name in self.optional and value is None):
                 vars(self)[name] = value = self.checked(name, value)
                 if value.ndim > 1 or not value.size:
                     raise InputError(
                         f"{name} must be one number or one per engine, got shape {value.shape}"
+                        + table_advice(self)
                     )
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         cls.model, cls.built_in = vars(cls).get("model", cls.__name__), _is_built_in(cls)
         cls.has_heat = cls.defines("heat_fluxes")
+        adopt_defaults(cls)
         inherited = [field.name for field in dataclasses.fields(cls)]
         for name, annotation in inspect.get_annotations(cls).items():
             if cls.built_in or "ClassVar" in str(annotation) or name in inherited:
@@ -203,8 +207,13 @@ class AbstractEngine(eqx.Module):
 
     def __repr__(self) -> str:
         names = (field.name for field in dataclasses.fields(self))
-        listed = ", ".join(f"{name}={show(vars(self)[name])}" for name in names)
+        listed = ", ".join(f"{name}={show(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({listed})"
+
+
+def table_advice(engine: AbstractEngine) -> str:
+    """What to add to the complaint that a field of a user's engine has the wrong shape."""
+    return "" if engine.built_in else ". Declare a table with equinox.field(static=True)."
 
 
 def around_a_turn(engine: AbstractEngine, speed: ArrayLike) -> tuple[AbstractEngine, Crank]:
@@ -237,19 +246,4 @@ def _is_built_in(cls: type) -> bool:
 
 
 def _unpickled(cls: type[AbstractEngine], values: dict[str, object]) -> AbstractEngine:
-    """An engine that has come from another process.
-
-    A class from a script or a notebook travels by value: it is made empty, and filled afterwards.
-    Equinox has by then registered it as a pytree without its own fields.
-    """
-    engine = object.__new__(cls).with_values(**values)
-    flattened = jax.tree.unflatten(*reversed(jax.tree.flatten(engine)))
-    if vars(flattened).keys() == values.keys():
-        return engine
-    return object.__new__(_registered_anew(cls)).with_values(**values)
-
-
-@functools.cache
-def _registered_anew(cls: type[AbstractEngine]) -> type[AbstractEngine]:
-    names = {"__module__": cls.__module__, "__qualname__": cls.__qualname__, "model": cls.model}
-    return type(cls.__name__, (cls,), names)
+    return object.__new__(registered(cls)).with_values(**values)
