@@ -82,7 +82,7 @@ def simulate(
     as_json: bool,
     **options: OptionValue,
 ) -> None:
-    """Angles, speeds and heat fluxes against time.
+    """Angles, speeds and heat fluxes against time, with the mean power and the efficiency.
 
     \b
       jaxstirling simulate --coupling 1.6e-5 -o motion.csv --plot motion.png
@@ -98,7 +98,7 @@ def simulate(
     system, units = family.system()
     length = 2000.0 if duration is None else real_number("duration", duration) * units.speed
     require("duration", length / units.speed, lambda x: x > 0, "positive")
-    require_room(samples, 12 * family.engines)
+    require_room(samples, 16 * family.engines)
     given = {"noise": noise, "dt": dt, "changes": " ".join(changes) or None}
     settings = {name: value for name, value in given.items() if value is not None}
     settings |= (
@@ -127,14 +127,26 @@ def simulate(
     reached = np.isfinite(result["omega"].values).all(1).sum()
     last = result.isel(time=max(reached - 1, 0))
     time, omega = last["time"], last["omega"]
+    work, heat = (
+        float(np.sum(np.asarray(x)[max(reached - 1, 0)])) for x in (motion.work, motion.heat)
+    )
+    elapsed = float(time) * units.speed
+    power = work / elapsed * units.of("power") if elapsed else np.nan
+    efficiency = work / heat if heat else np.nan
     entries = {
         "success": motion.success,
         "converged": motion.converged,
         "samples": samples,
         "time": time.values,
         "omega": omega.values,
+        "power": power,
+        "efficiency": efficiency,
     }
-    line = (
+    lines = [
         f"At time {quantity(time, unit_of(time))} the speeds are {quantity(omega, unit_of(omega))}"
-    )
-    outputs.report(as_json, entries, [line])
+    ]
+    if np.isfinite(power):
+        lines.append(f"Up to then the mean power is {quantity(power, unit_of(result['power']))}")
+    if np.isfinite(efficiency):
+        lines[-1] += f", and the efficiency is {quantity(efficiency, None)}"
+    outputs.report(as_json, entries, lines)

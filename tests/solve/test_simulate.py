@@ -1,4 +1,7 @@
+import json
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import simpson
@@ -25,6 +28,56 @@ def test_trajectories_and_fluxes_agree_with_scipy(seed):
     np.testing.assert_allclose(motion.omega, omega, atol=1e-9)
     np.testing.assert_allclose(simpson(motion.heat_bottom, x=TS, axis=0), bottom[-1], rtol=1e-5)
     np.testing.assert_allclose(simpson(motion.heat_top, x=TS, axis=0), top[-1], rtol=1e-5)
+    np.testing.assert_allclose(motion.heat, bottom if engine["delta_t"] > 0 else top, atol=1e-7)
+    np.testing.assert_allclose(motion.work, loads * (theta - start.theta), atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("depth", "rate", "work", "heat"),  # by SciPy's DOP853
+    [
+        (0.3, 0.002, [1.2925583542e-3, 1.9389058725e-2], [133.73328283, 133.74187323]),
+        (0.5, 0.15, [1.3749458035e-3, 1.7778476454e-2], [132.27223002, 132.69290025]),
+    ],
+)
+def test_two_samples_give_the_work_and_heat_under_forcing(depth, rate, work, heat):
+    pair = js.System([8.5324e-7, 1.2799e-5], 1.6e-5)
+    start = js.State([np.pi, 2.759023634451253], [0.07519799750757078] * 2)
+
+    def schedule(t):
+        return pair.replace(delta_t=(1 + depth * jnp.sin(rate * t)) / 29.3)
+
+    motion = js.simulate(pair, [0, 2e4], start, schedule=schedule)
+    np.testing.assert_allclose(motion.work, [[0, 0], work], rtol=1e-7)
+    np.testing.assert_allclose(motion.heat, [[0, 0], heat], rtol=1e-7)
+
+
+class PulsedHeat(js.AbstractEngine):
+    """It turns evenly, so only the heat can shorten the steps. That has 40 pulses to a turn."""
+
+    def torque(self, crank):
+        return 1e-4 - 1e-3 * crank.omega
+
+    def heat_fluxes(self, crank):
+        flux = 1e-2 * jnp.maximum(jnp.cos(40 * crank.theta), 0)
+        return flux, -flux
+
+
+def test_the_steps_follow_the_heat_too():
+    system = js.System([5e-5], engine=PulsedHeat())
+    turns = [0, 3 * 2 * np.pi / 0.05]
+    motion = js.simulate(system, turns, js.State([0.0], [0.05]))
+    np.testing.assert_allclose(motion.heat[-1], 1e-2 / np.pi * turns[1], rtol=1e-6)
+
+
+def test_the_command_prints_the_mean_power_and_the_efficiency(cli):
+    facts = json.loads(cli("simulate --coupling 1e-5 --json").stdout)
+    system = js.System(coupling=1e-5)
+    start = js.State([np.pi, 2 * np.pi], js.theory.mean_speeds(system))
+    theta, _, heat, _ = oracle.integrate(oracle.equations(system.loads, 1e-5), start, TS)
+    work = system.loads @ (theta[-1] - theta[0])
+    np.testing.assert_allclose(facts["power"], work / 2000, rtol=1e-7)
+    np.testing.assert_allclose(facts["efficiency"], work / heat[-1].sum(), rtol=1e-7)
+    assert f"efficiency is {facts['efficiency']:.6g}" in cli("simulate --coupling 1e-5").stdout
 
 
 def test_named_starts():

@@ -19,12 +19,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from ..._checks import InputError
+from ...model.arrays import PerEngine
 from ...model.dynamics import Batch
-from ...model.state import State
+from ...model.state import Crank
 from ...model.system import System, checked_system
 from .jaxprs import Expression
 
 Instant = Float[Array, ""]
+Packed = Float[Array, "4 engine 1"]  # the fields of a `Motion`
 
 # A jump is bracketed to this share of the margin, which is about the rounding of the time.
 _BRACKET = 1 / 8
@@ -33,6 +35,25 @@ _BRACKET = 1 / 8
 _SMOOTH = 1000
 # Two switches move together if their rates differ by less than this share, which rounding explains.
 _SAME_RATE = 1e-9
+
+
+class Motion(NamedTuple):
+    """What is integrated: each engine's state, and its work and heat since the start."""
+
+    theta: PerEngine
+    omega: PerEngine
+    work: PerEngine
+    heat: PerEngine
+
+    def packed(self) -> Packed:
+        """As one array for the solver, whose steps then need far fewer kernels."""
+        return jnp.stack(self)
+
+
+def motion_field(t: ArrayLike, packed: Packed, batch: Batch) -> Packed:
+    crank = Crank.at(*packed[:2])
+    power = batch.load_torque(crank.omega) * crank.omega
+    return Motion(crank.omega, batch.acceleration(crank), power, batch.heat_intake(crank)).packed()
 
 
 class Switches(NamedTuple):
@@ -95,7 +116,7 @@ class Conditions:
     def at(self, t: Instant) -> Batch:
         return jax.tree.unflatten(self.structure, self.leaves(t))
 
-    def allow(self, t: Instant, state: State) -> Bool[Array, ""]:
+    def allow(self, t: Instant, state: Motion) -> Bool[Array, ""]:
         """Whether the parameters and a state lie in the model's range at some moment."""
         batch = self.at(t)
         in_range = (abs(state.omega) < batch.engine.speed_limit()) & jnp.isfinite(state.theta)

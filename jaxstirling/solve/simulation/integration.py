@@ -17,10 +17,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ...model.arrays import NumPyOrJax, Tree
-from ...model.dynamics import batch_field
 from ...model.starts import Start, resolve_start
-from ...model.state import State
-from .conditions import Conditions, Instant
+from .conditions import Conditions, Instant, Motion, Packed, motion_field
 from .control import Duration, Rates, StepControl, Trial
 
 Flag = Bool[Array, ""]
@@ -28,9 +26,6 @@ Flag = Bool[Array, ""]
 # Two times are told apart if they differ by this many units of rounding. A schedule's own
 # arithmetic can move a jump by a few.
 _MARGIN = 16 * float(np.finfo(float).eps)
-# Steps after which the rates are worked out again, which can cost far more than a step. They need
-# only be roughly right.
-_RATES_LAST = 64
 
 
 class Simulation(NamedTuple):
@@ -52,7 +47,7 @@ class StepStart(NamedTuple):
     """What one accepted step hands to the next."""
 
     t: Instant
-    state: State
+    state: Packed
     solver_state: Any
     after_jump: Flag
 
@@ -64,12 +59,12 @@ class Integration(NamedTuple):
     rates: Rates
     proposed: Duration  # the next step
     steps: Int[Array, ""]
-    samples: State  # of shape (time, engine, 1); NaN until they are reached
+    samples: Float[Array, "time 4 engine 1"]  # NaN until they are reached
     sampled: Int[Array, ""]
     failed: Flag
 
     def is_running(self) -> Flag:
-        return ~self.failed & (self.sampled < len(self.samples.omega))
+        return ~self.failed & (self.sampled < len(self.samples))
 
 
 @jax.jit
@@ -77,16 +72,19 @@ def begin(simulation: Simulation) -> Integration:
     conditions, control, ts, start, _ = simulation
     t, none = ts[0], jnp.asarray(np.nan, float)
     batch = conditions.at(t)
-    state, rates = resolve_start(batch, start), Rates.of(conditions.at(t + simulation.margin))
-    step = control.step(none, rates, lax.stop_gradient(state))
-    terms = control.terms(diffrax.ODETerm(batch_field), lax.stop_gradient(t), step)
-    solver_state = control.prepared(rates, state).init(terms, t, t + step, state, batch)
+    theta, omega = resolve_start(batch, start)
+    state = Motion(theta, omega, work=jnp.zeros_like(omega), heat=jnp.zeros_like(omega))
+    rates = control.rates(conditions.at(t + simulation.margin))
+    step = lax.stop_gradient(control.step(none, rates, state, batch))
+    terms = control.terms(diffrax.ODETerm(motion_field), lax.stop_gradient(t), step)
+    packed = state.packed()
+    solver_state = control.prepared(rates, state).init(terms, t, t + step, packed, batch)
     return Integration(
-        here=jax.tree.map(_strong, StepStart(t, state, solver_state, jnp.asarray(False))),
+        here=jax.tree.map(_strong, StepStart(t, packed, solver_state, jnp.asarray(False))),
         rates=rates,
         proposed=none,
         steps=jnp.zeros((), int),
-        samples=jax.tree.map(lambda x: jnp.full((len(ts), *x.shape), np.nan, float), state),
+        samples=jnp.full((len(ts), *packed.shape), np.nan, float),
         sampled=jnp.zeros((), int),
         # Traced times escape the checks on the way in.
         failed=~(jnp.isfinite(ts).all() & (ts[1:] >= ts[:-1]).all()),
@@ -111,11 +109,11 @@ def advance(simulation: Simulation, run: Integration, steps: Int[NumPyOrJax, ""]
 def _rates(simulation: Simulation, run: Integration, wanted: Flag) -> Rates:
     if not simulation.conditions.can_change():
         return run.rates
-    due = wanted & (run.here.after_jump | (run.steps % _RATES_LAST == 0))
+    batch = simulation.conditions.at(run.here.t + simulation.margin)
+    due = wanted & (run.here.after_jump | (run.steps % simulation.control.rates_last(batch) == 0))
 
     def renewed() -> Rates:
-        batch = simulation.conditions.at(run.here.t + simulation.margin)
-        return _where(due, Rates.of(batch), run.rates)
+        return _where(due, simulation.control.rates(batch), run.rates)
 
     return lax.cond(unvmap_any(due), renewed, lambda: run.rates)
 
@@ -123,18 +121,18 @@ def _rates(simulation: Simulation, run: Integration, wanted: Flag) -> Rates:
 def _step(simulation: Simulation, run: Integration, wanted: Flag) -> Integration:
     conditions, control, ts, _, max_steps = simulation
     here, rates, margin = run.here, run.rates, simulation.margin
-    t0, before, last = lax.stop_gradient((here.t, here.state, ts[-1]))
-    step = lax.stop_gradient(control.step(run.proposed, rates, before))
+    t0, before, last = lax.stop_gradient((here.t, Motion(*here.state), ts[-1]))
+    step = lax.stop_gradient(control.step(run.proposed, rates, before, conditions.at(t0 + margin)))
     able = wanted & conditions.allow(t0 + margin, before)
     able &= (step > margin) & (run.steps < max_steps)
     end = conditions.end_of_step(t0, jnp.minimum(control.end(t0 + margin, step), last), margin)
     t1 = jnp.where(end.time < last, end.time, last)
 
-    def field(t: NumPyOrJax, state: State, _: None) -> State:
+    def field(t: NumPyOrJax, state: Packed, _: None) -> Packed:
         if end.at_jump is not False:
             # Keep clear of the step's ends, at which the conditions on either side may apply.
             t = t + lax.stop_gradient(jnp.clip(t, t0 + margin, t1 - margin) - t)
-        return batch_field(t, state, conditions.at(t))
+        return motion_field(t, state, conditions.at(t))
 
     solver = control.prepared(rates, before)
     terms = control.terms(diffrax.ODETerm(field), t0 + margin, step)
@@ -142,7 +140,7 @@ def _step(simulation: Simulation, run: Integration, wanted: Flag) -> Integration
     state, error, dense, solver_state, result = solver.step(
         terms, here.t, t1, here.state, None, here.solver_state, after_jump
     )
-    trial = lax.stop_gradient(Trial(t0, t1, before, state, error))
+    trial = lax.stop_gradient(Trial(t0, t1, here.state, state, error))
     accepted, proposed = control.review(trial, step, rates)
     broken = accepted & (result != diffrax.RESULTS.successful)
     accepted &= able & ~broken
@@ -164,12 +162,11 @@ def _sampled(
     def is_due(index: Array) -> Flag:
         return accepted & (index < len(ts)) & (ts.at[index].get(mode="clip") <= run.here.t)
 
-    def add(carry: tuple[State, Array]) -> tuple[State, Array]:
+    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         samples, index = carry
         due, state = is_due(index), step.evaluate(ts.at[index].get(mode="clip"))
         place = jnp.where(due, index, len(ts))
-        samples = jax.tree.map(lambda xs, x: xs.at[place].set(x, mode="drop"), samples, state)
-        return samples, index + due.astype(int)
+        return samples.at[place].set(state, mode="drop"), index + due.astype(int)
 
     carry = run.samples, run.sampled
     samples, sampled = lax.while_loop(lambda carry: unvmap_any(is_due(carry[1])), add, carry)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from ...model.show import show
 from ...model.state import Crank, State
-from .conditions import Conditions, Instant
+from .conditions import Conditions, Instant, Motion
 
 Quantities = dict[str, Float[Array, "time engine"]]
 
@@ -28,6 +28,9 @@ class Trajectory(eqx.Module):
         success: False if the motion or the schedule left the model's range, or the steps ran out.
             Samples from that moment on are NaN.
         pressure: Gas pressures, or NaN.
+        work: The work done on each load since `ts[0]`. It is integrated with the motion, so it
+            does not depend on the number of samples.
+        heat: The heat taken from each hot plate since `ts[0]`, likewise; NaN if the model has none.
     """
 
     ts: Float[Array, " time"]
@@ -40,6 +43,8 @@ class Trajectory(eqx.Module):
     power: Float[Array, "time engine"]
     success: Bool[Array, ""]
     pressure: Float[Array, "time engine"]
+    work: Float[Array, "time engine"]
+    heat: Float[Array, "time engine"]
 
     @property
     def final_state(self) -> State:
@@ -58,13 +63,14 @@ class Trajectory(eqx.Module):
 
 @jax.jit
 def quantities_along(
-    conditions: Conditions, ts: Float[Array, " time"], samples: State
+    conditions: Conditions, ts: Float[Array, " time"], packed: Float[Array, "time 4 engine 1"]
 ) -> Quantities:
-    """A trajectory's arrays, from its states of shape (time, engine, 1)."""
+    """A trajectory's arrays, from its samples."""
+    samples = Motion(*jnp.moveaxis(packed, 1, 0))
 
-    def quantities(t: Instant, state: State, reached: Bool[Array, ""]) -> dict[str, Array]:
+    def quantities(t: Instant, state: Motion, reached: Bool[Array, ""]) -> dict[str, Array]:
         # NaN is kept out of the formulas, so as not to spoil derivatives.
-        crank = Crank.at(*(jnp.where(reached, part, 0) for part in state))
+        crank = Crank.at(*(jnp.where(reached, part, 0) for part in (state.theta, state.omega)))
         batch = conditions.at(t)
         gas, (bottom, top) = batch.engine.gas(crank), batch.heat_fluxes(crank)
 
@@ -81,6 +87,8 @@ def quantities_along(
             "heat_bottom": known(bottom, batch.engine.has_heat),
             "heat_top": known(top, batch.engine.has_heat),
             "power": known(batch.load_torque(crank.omega) * crank.omega),
+            "work": known(state.work),
+            "heat": known(state.heat, batch.engine.has_heat),
         }
 
     good = jax.vmap(conditions.allow)(ts, samples)
