@@ -27,7 +27,7 @@ def plot(file: str, picture: str | None, variable: str | None, as_json: bool) ->
     """Draw a saved result.
 
     A sweep becomes a curve for one axis, a map for two, and slices for three. For a trajectory,
-    --variable is time, portrait, section or pv.
+    --variable is time, portrait, section or pv. For transitions it lists the curves.
 
     \b
       jaxstirling plot map.nc -o map.png

@@ -1,9 +1,12 @@
 """`jaxstirling transitions`."""
 
+import click
+
+from .._checks import InputError
 from ..analysis.bifurcations.transitions import transitions as find_transitions
 from ..model.loads import CONSTANT, LOAD_LAWS
 from .command import computing_command
-from .outputs import Outputs
+from .outputs import Outputs, plotting
 from .shared_options import OptionValue, output_options, system_options
 from .summary import records, table
 from .systems import describe
@@ -12,8 +15,18 @@ from .systems import describe
 @computing_command
 @system_options(coupling=None)
 @output_options
+@click.option(
+    "--variable",
+    metavar="NAMES",
+    help="The picture's curves, such as backward,forward_start.  [default: K_bd and K_fd, with "
+    "their estimates]",
+)
 def transitions(
-    output: str | None, picture: str | None, as_json: bool, **options: OptionValue
+    output: str | None,
+    picture: str | None,
+    variable: str | None,
+    as_json: bool,
+    **options: OptionValue,
 ) -> None:
     """The couplings at which the engines stop drifting, and unlock.
 
@@ -29,8 +42,12 @@ def transitions(
     described = describe(options)
     outputs, axes = Outputs(output, picture, described.files), list(described.axes)
     outputs.require_axes(described.axes, 1, 1)
+    if variable is not None:
+        if picture is None:
+            raise InputError("--variable chooses what a picture shows; give --plot as well")
+        plotting().regions.chosen_curves(variable, list(plotting().regions.CURVES))
     result = find_transitions(described.system, **described.values)
-    outputs.write(result)
+    outputs.write(result, variable=variable)
     members = records(result, [str(name) for name in result.data_vars], axes)
     lines = table(
         members,

@@ -1,6 +1,7 @@
 """Pictures of results. Importing this loads Matplotlib."""
 
 from collections.abc import Callable
+from typing import cast
 
 import xarray as xr
 from matplotlib.figure import Figure
@@ -11,20 +12,28 @@ from ..analysis.optimize.optimum import Optimum
 from ..lab.fit import Fit
 from ..solve.simulation.trajectory import Trajectory
 from . import bifurcations, reports, search, sweeps, trajectories
+from .regions import transitions
 from .sweeps import curve, heatmap, regimes
 from .trajectories import phase_portrait, poincare_section, pv_loop
 
-__all__ = ["curve", "heatmap", "phase_portrait", "poincare_section", "pv_loop", "regimes", "result"]
+__all__ = [
+    "curve",
+    "heatmap",
+    "phase_portrait",
+    "poincare_section",
+    "pv_loop",
+    "regimes",
+    "result",
+    "transitions",
+]
 
 Drawable = xr.Dataset | Trajectory | Optimum | GradientCheck | Fit
 
 _BY_KIND: dict[str, Callable[..., Figure]] = {
-    "transitions": bifurcations.transitions,
     "branch": bifurcations.branch,
     "basins": bifurcations.basins,
 }
 _NEEDED = {
-    "transitions": ("backward", "forward", "backward_estimate", "forward_estimate", "status"),
     "branch": ("stable", "phase_difference", "multiplier"),
     "basins": ("regime", "locked_share"),
 }
@@ -32,6 +41,7 @@ _WITH_VARIABLE: dict[str, Callable[..., Figure]] = {
     "sweep": sweeps.overview,
     "average": sweeps.overview,
     "hysteresis": bifurcations.hysteresis,
+    "transitions": lambda found, curves: cast(Figure, transitions(found, curves).figure),
     "trajectory": trajectories.overview,
 }
 _BY_TYPE: dict[type, Callable[..., Figure]] = {
@@ -44,13 +54,15 @@ _BY_TYPE: dict[type, Callable[..., Figure]] = {
 def result(found: Drawable, /, variable: str | None = None) -> Figure:
     """Draw a result: a dataset, a trajectory, an optimum, a gradient check or a fit.
 
-    A sweep becomes a curve for one axis, a map for two, and slices for three.
+    A sweep becomes a curve for one axis, a map for two, and slices for three. With one axis and
+    both named starts, it becomes a curve for each start.
 
     Args:
         found: The result.
         variable: What to show of a sweep or a hysteresis. The default is the efficiency or,
             where there is none, the power. For a trajectory: "time", which is the default,
-            "portrait", "section" or "pv".
+            "portrait", "section" or "pv". For transitions: the curves, as in
+            "backward,forward_start".
     """
     if isinstance(found, Trajectory):
         return trajectories.overview(found, variable)
@@ -69,5 +81,7 @@ def result(found: Drawable, /, variable: str | None = None) -> Figure:
             f"there is no picture of {f'a {kind}' if kind else f'this {type(found).__name__}'}"
         )
     if variable is not None:
-        raise InputError("variable applies only to a sweep, a hysteresis or a trajectory")
+        raise InputError(
+            "variable applies only to a sweep, a hysteresis, transitions or a trajectory"
+        )
     return draw(found)

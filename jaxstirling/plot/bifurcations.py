@@ -1,4 +1,4 @@
-"""Pictures of hysteresis, transitions, locked orbits and basins."""
+"""Pictures of hysteresis, locked orbits and basins."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,12 +9,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from .._checks import InputError
 from ..solve.averaging.regime import Regime
 from . import marks, style, sweeps, variables
-
-_WIDE = 0.99  # the ratio of a bracket's ends from which it can be seen
-_SQUEEZED = 20  # an axis so many times longer than K_bd would hide it, unless it is logarithmic
 
 
 def _members(result: xr.Dataset, axes: list[str], most: int) -> Iterator[tuple[str, xr.Dataset]]:
@@ -92,50 +88,6 @@ def _merging(caption: str, member: xr.Dataset, step: str, panels: Sequence[Axes]
         style.whole_ticks(bar.ax.yaxis)
 
 
-def transitions(result: xr.Dataset) -> Figure:
-    result = style.squeezed(result)
-    axes = style.axes_of(result["backward"])
-    if len(axes) != 1:
-        raise InputError(f"a picture of the transitions needs 1 axis, such as load2, got {axes}")
-    y, name = result[axes[0]], style.label(result[axes[0]])
-    pair = result.attrs["engines"] == 2
-    if pair and axes[0] in ("load1", "load2") and {"load1", "load2"} <= set(result.coords):
-        name = style.label(y, "load difference, load2 − load1")
-        y = result["load2"] - result["load1"]
-    backward, forward = result["backward"].values, result["forward"].values
-    right = 1.1 * np.nanmax([*forward, *backward, *result["backward_estimate"].values])
-    fig, (ax,) = style.figure(size=(6.2, 4.2))
-    low, high = np.minimum(backward, forward), np.maximum(backward, forward)
-    ax.fill_betweenx(y, 0, low, color=style.ORANGE, linewidth=0, label="drifting")
-    ax.fill_betweenx(y, low, forward, color="#F0E9D2", linewidth=0, label="bistable")
-    ax.fill_betweenx(y, high, 2 * right, color=style.SKY, linewidth=0, label="locked")
-    if "forward_lower" in result and (result["forward_lower"] < _WIDE * forward).any():
-        look: style.Look = {"facecolor": "none", "edgecolor": "0.6", "hatch": "xx", "linewidth": 0}
-        ax.fill_betweenx(
-            y, result["forward_lower"], forward, label="drifting may come and go", **look
-        )
-    found = ax.plot(backward, y, "k.-", forward, y, "k.-", linewidth=1, markersize=4)
-    found[0].set_label(r"$K_\mathrm{bd}$ and $K_\mathrm{fd}$")
-    estimates = np.column_stack([result["backward_estimate"], result["forward_estimate"]])
-    ax.plot(estimates, y, "--", color=style.RED, linewidth=1.2)[0].set_label(
-        "driven pendulum" if pair else "linear estimate"
-    )
-    if (stalls := (result["status"] == "stalls").values).any():
-        x = np.nan_to_num(forward[stalls])
-        ax.plot(x, y[stalls], "kx", clip_on=False, label="an engine stalls")
-    if (resonant := (result["status"] == "resonant").values).any():
-        ax.plot(forward[resonant], y[resonant], "ko", fillstyle="none", label="ends in a resonance")
-    coupling = style.label(result["backward"], "coupling $K$")
-    ax.set(xlabel=coupling, ylabel=name, xlim=(0, right or None))
-    if len(positive := backward[backward > 0]) and right > _SQUEEZED * positive.max():
-        ax.set_xscale("log")
-        ax.set_xlim(positive.min() / 2, 2 * right)
-    ax.margins(y=0)
-    style.fit_scale(ax, "y", y.values)
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    return fig
-
-
 def branch(result: xr.Dataset) -> Figure:
     fig, panels = style.figure(1, 2)
     stable = result["stable"].values
@@ -184,17 +136,18 @@ def _sampled_basins(result: xr.Dataset, axes: list[str]) -> Figure:
     """The share of each regime along the first axis, with the locked one's standard error."""
     fig, (ax,) = style.figure(size=(5.6, 3.9))
     members = list(_members(result, axes[1:], len(style.SERIES)))
+    locked = sweeps.regime_name(result, Regime.LOCKED)
     for own, (caption, member) in zip(style.SERIES, members, strict=False):
         x = member[axes[0]].values if axes else [""]
         error = member.get("locked_share_error")
         look: style.Look = {"marker": "o", "markersize": 4, "capsize": 2, "color": own}
-        ax.errorbar(x, member["locked_share"], error, label=caption or "locked", **look)
+        ax.errorbar(x, member["locked_share"], error, label=caption or locked, **look)
     if len(members) == 1:
         for regime, colour in style.REGIME_COLOURS.items():
             share = (result["regime"] == regime).mean("sample")
             if regime != Regime.LOCKED and share.any():
                 ax.plot(x, share, ".:", color=colour, label=regime.name.lower())
-    what = "starts" if len(members) == 1 else "starts that lock"
+    what = "starts" if len(members) == 1 else f"starts that end {locked}"
     ax.set(ylabel=f"share of {result.sizes['sample']} {what}", ylim=(-0.03, 1.03))
     if axes:
         style.lay_out(ax, "x", result[axes[0]])

@@ -21,11 +21,16 @@ from .variables import chosen
 _MOST_SLICES = 4
 _MOST_COLUMNS = 3  # of curves or maps side by side
 _DASHES = ((), (4, 2), (1, 1.5), (6, 2, 1, 2), (10, 2), (4, 2, 1, 2, 1, 2))  # one per engine
+# The second start's line lies within the first one's, so both show where they coincide.
+_STARTS: tuple[style.Look, ...] = (
+    {"color": "0.75", "linewidth": 3},
+    {"color": "0.15", "linewidth": 1},
+)
 _DOT: style.Look = {"marker": "o", "linestyle": "none", "markersize": 3.5}
 
 
 def curve(result: xr.Dataset, variable: str | None = None, ax: Axes | None = None) -> Axes:
-    """A variable along a sweep's one axis.
+    """A variable along a sweep's one axis, with a curve for each named start.
 
     Dots show the regime, and crosses a lack of convergence. Where an engine stalls or is driven
     backwards the background is hatched, and no efficiency is drawn.
@@ -59,6 +64,7 @@ def overview(result: xr.Dataset, variable: str | None) -> Figure:
     """Curves for one axis, maps for two, and slices for three; with any derivatives."""
     result = style.squeezed(result)
     axes = style.axes_of(regime_of(result))
+    axes = [axis for axis in axes if axis != "start"] if _compares_starts(result) else axes
     if not 1 <= len(axes) <= 3:
         raise InputError(f"a picture of a sweep needs 1 to 3 axes of several values, got {axes}")
     variable = variable or variables.default(result)
@@ -98,35 +104,54 @@ def _axes(result: xr.Dataset, count: int, what: str) -> list[str]:
     return axes
 
 
-def _name(result: xr.Dataset, regime: Regime) -> str:
+def regime_name(result: xr.Dataset, regime: Regime) -> str:
     lone = regime == Regime.LOCKED and result.attrs.get("engines") == 1
     return "turning" if lone else regime.name.lower()
 
 
+def _compares_starts(result: xr.Dataset) -> bool:
+    """Whether the sweep has the two named starts, and one other axis."""
+    axes = style.axes_of(regime_of(result))
+    has_two = "start" in axes and result.sizes["start"] == len(_STARTS)
+    return len(axes) == 2 and has_two and result["start"].dtype.kind in "OUT"
+
+
 def _curve(result: xr.Dataset, variable: str | None, ax: Axes) -> None:
-    (axis,) = _axes(result, 1, "a curve")
+    both = _compares_starts(result)
+    (axis,) = _axes(result.isel(start=0) if both else result, 1, "a curve")
     values, x = chosen(result, variable), style.lay_out(ax, "x", result[axis])
-    y = values.transpose(axis, ...).values.reshape(len(x), -1)  # a column per engine, or just one
-    if result[axis].dtype.kind == "f":
-        lines = ax.plot(x, y, color="0.35", linewidth=1)
-        if len(lines) > len(_DASHES):
+    parts = [(result, values, {"color": "0.35", "linewidth": 1})]
+    if both:
+        parts = [
+            (result.isel(start=i), values.isel(start=i), _STARTS[i] | {"label": f"{name} start"})
+            for i, name in enumerate(result["start"].values)
+        ]
+    for _, part, look in parts if result[axis].dtype.kind == "f" else ():
+        lines = ax.plot(x, part.transpose(axis, ...).values.reshape(len(x), -1), **look)
+        if len(lines) > len(_DASHES) and not both:
             lines[0].set_label(f"each of the {len(lines)} engines")
-        elif len(lines) > 1:
+        elif len(lines) > 1 and not both:
             for line, dashes, number in zip(lines, _DASHES, result["engine"].values, strict=False):
                 line.set(dashes=dashes, label=f"engine {number}")
-
-    def mark(members: xr.DataArray, **look: Any) -> None:
-        if np.isfinite(y[members.values]).any():
-            ax.plot(np.repeat(x[members.values], y.shape[1]), y[members.values].ravel(), **look)
-
-    for regime, colour in style.REGIME_COLOURS.items():
-        mark(regime_of(result) == regime, color=colour, label=_name(result, regime), **_DOT)
-    if "regime" not in result:
-        mark(regime_of(result).isnull(), color="0.35", **_DOT)
-    for members, look in marks.points(result):
-        mark(members, **look)
+    for members, part, _ in parts:
+        _dots(members, x, part.transpose(axis, ...).values.reshape(len(x), -1), ax)
     marks.hatch_bands(result, values, axis, ax)
     ax.set_ylabel(style.label(values))
+
+
+def _dots(result: xr.Dataset, x: np.ndarray, y: np.ndarray, ax: Axes) -> None:
+    """Mark each member by its regime. `y` has a column for each engine, or just one."""
+
+    def mark(members: xr.DataArray, **symbol: Any) -> None:
+        if np.isfinite(y[members.values]).any():
+            ax.plot(np.repeat(x[members.values], y.shape[1]), y[members.values].ravel(), **symbol)
+
+    for regime, colour in style.REGIME_COLOURS.items():
+        mark(regime_of(result) == regime, color=colour, label=regime_name(result, regime), **_DOT)
+    if "regime" not in result:
+        mark(regime_of(result).isnull(), color="0.35", **_DOT)
+    for members, symbol in marks.points(result):
+        mark(members, **symbol)
 
 
 def _heatmap(result: xr.Dataset, variable: str | None, ax: Axes) -> None:
@@ -157,7 +182,7 @@ def _regimes(result: xr.Dataset, ax: Axes) -> None:
         if (regime == kind).any():
             # A mesh has no entries of its own in a legend.
             key = Rectangle((cells.x[0], cells.y[0]), 0, 0, facecolor=colour, linewidth=0)
-            ax.add_artist(key).set_label(_name(result, kind))
+            ax.add_artist(key).set_label(regime_name(result, kind))
     cells.hatch(marks.BACKWARDS, marks.backwards(result))
     cells.hatch(marks.MISSING, regime.isnull())
     cells.mark_points()
