@@ -108,19 +108,20 @@ def about_optimum() -> list[Claim]:
     roots = np.asarray(curve.deriv().roots(), complex)
     share = roots[np.argmin(abs(roots - 1))].real
 
-    def compared(claim: str, formula: float, computed: float, reason: str) -> Claim:
+    def compared(claim: str, formula: float, computed: float, reason: str, note: str = "") -> Claim:
         gap = computed / formula - 1
         return Claim(
             claim,
-            f"formula: {formula:.6e}",
+            f"formula: {formula:.6e}{note}",
             f"{computed:.6e} ({gap:+.2%})",
             _finding(abs(gap) < _FIRST_ORDER, f"the formula {reason}"),
         )
 
     ripple, linear = "leaves out the ripple of the speed", "is of first order in delta_t"
+    carnot = ", with the Carnot factor 1 - T_top/T_bottom = delta_t/(1 + delta_t/2)"
     return [
         compared("The total load of highest efficiency", load, share * load, ripple),
-        compared("The highest efficiency", efficiency, curve(share), linear),
+        compared("The highest efficiency", efficiency, curve(share), linear, carnot),
     ]
 
 
