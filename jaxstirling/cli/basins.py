@@ -58,8 +58,10 @@ def basins(
 ) -> None:
     """Find which starts lead the engines to lock.
 
-    A pair's starts form a map. Those of more engines are drawn at random, and the share that
-    locks has a standard error. An AXIS is a number, a list a,b,c, or first:last:count[:log].
+    A pair's starts form a map. Any other number of engines gets random starts, and the share that
+    locks has a standard error. For one engine it is the share that keeps turning.
+
+    An AXIS is a number, a list a,b,c, or first:last:count[:log].
 
     \b
       jaxstirling basins --coupling 0:5e-5:11 --plot basins.png

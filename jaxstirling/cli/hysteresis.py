@@ -16,7 +16,7 @@ from .shared_options import (
     accuracy_options,
     output_options,
     quiet_option,
-    start_option,
+    starts_option,
     system_options,
 )
 from .summary import MOST_ROWS, Entries, census, quantity, unit_of
@@ -28,13 +28,13 @@ from .systems import describe
 @click.option(
     "--step", metavar="NAME", help="The axis to step along.  [default: the first one given]"
 )
-@start_option
+@starts_option
 @accuracy_options
 @output_options
 @quiet_option
 def hysteresis(
     step: str | None,
-    start: str | None,
+    start: str | list[str] | None,
     rtol: float,
     max_steps: int | None,
     output: str | None,
@@ -68,13 +68,14 @@ def hysteresis(
 
     axis = result[result.attrs["step"]]
     entries, lines = census(result)
-    entries["changes"] = _changes(result) if len(described.axes) == 1 else None
+    single = len(described.axes) == 1 and not isinstance(start, list)
+    entries["changes"] = _changes(result) if single else None
     lines.insert(0, f"{axis.size} steps of {axis.name} in each direction")
     for change in (entries["changes"] or [])[:MOST_ROWS]:
         before, after = (quantity(change[name], unit_of(axis)) for name in ("last", "first"))
         passage = f"last {change['from']} at {before}, first {change['to']} at {after}"
         lines.append(f"  {change['direction']}: {passage}")
-    if result.sizes["engine"] > 2 and len(described.axes) == 1:
+    if result.sizes["engine"] > 2 and single:
         entries["clusters"] = counts = _cluster_counts(result)
         for direction, visited in counts.items():
             passed = [str(count) for count, _ in itertools.groupby(visited)]

@@ -173,10 +173,22 @@ def system_options(metavar: str = "AXIS", **changes: dict[str, OptionValue] | No
     return stacked(*options, rig_options(metavar), dialect_options)
 
 
+def _starts(text: str, param: click.Parameter, ctx: click.Context) -> str | list[str]:
+    names = [click.Choice(STARTS)(name.strip(), param, ctx) for name in text.split(",")]
+    return names if len(names) > 1 else names[0]
+
+
 start_option = click.option(
     "--start",
     type=click.Choice(STARTS),
     help="The initial state, which picks the branch where two coexist.  [default: drifting]",
+)
+starts_option = click.option(
+    "--start",
+    metavar="NAMES",
+    callback=lambda ctx, param, text: None if text is None else _starts(text, param, ctx),
+    help="drifting or locked, which picks the branch where two coexist; drifting,locked makes an "
+    "axis of both.  [default: drifting]",
 )
 rtol_option = click.option(
     "--rtol", default=1e-6, show_default=True, help="Relative error allowed in speeds and heat."

@@ -71,7 +71,7 @@ def _plain(value: object) -> object:
 def quantity(value: ArrayLike, unit: str | None, digits: int = 6) -> str:
     """A number or a few, with their unit."""
     values = np.ravel(value)
-    text = listed([f"{x:.{digits}g}" for x in values], _MOST_VALUES)
+    text = listed([x if isinstance(x, str) else f"{x:.{digits}g}" for x in values], _MOST_VALUES)
     return text if unit in (None, "1") else f"{text} {unit}"
 
 

@@ -28,7 +28,7 @@ from .shared_options import (
     accuracy_options,
     output_options,
     quiet_option,
-    start_option,
+    starts_option,
     system_options,
 )
 from .sweep_summary import summary
@@ -47,7 +47,7 @@ _WHERE = ("checkpoint", "threads", "chunk_size", "device")
 @ensemble_command
 @system_options()
 @click.option("--cases", metavar="FILE", help="A table with one member per row, in place of axes.")
-@start_option
+@starts_option
 @accuracy_options
 @click.option(
     "--gradients",
@@ -100,7 +100,7 @@ _WHERE = ("checkpoint", "threads", "chunk_size", "device")
 @quiet_option
 def sweep(
     cases: str | None,
-    start: str | None,
+    start: str | list[str] | None,
     solver: str | None,
     output: str | None,
     picture: str | None,
@@ -127,6 +127,8 @@ def sweep(
     else:
         described, labels, settings["start"] = _from_cases(cases, options, start)
     outputs, axes = Outputs(output, picture, described.files), described.axes
+    if isinstance(start, list) and cases is None:
+        axes["start"] = np.array(start)
     outputs.require_axes(axes if cases is None else {"case": next(iter(axes.values()))}, 1, 3)
     if variable is not None:
         couplings = axes.get("coupling", ()) if cases is None else ()
@@ -153,7 +155,7 @@ def _solver(name: str | None) -> "diffrax.AbstractSolver | None":
 
 
 def _from_cases(
-    path: str, options: dict[str, OptionValue], start: str | None
+    path: str, options: dict[str, OptionValue], start: str | list[str] | None
 ) -> tuple[Described, dict[str, Coordinate], str | State | list[str]]:
     """The engines with a table's columns as their axes, its other columns, and the start."""
     if options["rig"]:

@@ -34,7 +34,7 @@ def summary(
     best = None
     if found := _best(result):
         name, member = found
-        where = [axis for axis in axes if axis != "start"]
+        where = [axis for axis in axes if axis != "start" or axis in result.dims]
         best = {key: member[key].item() for key in (name, *where)}
         place = [f"{axis} {quantity(member[axis], unit_of(member[axis]), 4)}" for axis in where]
         line = f"  Highest {name}: {quantity(member[name], unit_of(member[name]))}"

@@ -37,6 +37,17 @@ def test_a_curve_a_map_and_slices(cube):
     assert len(meshes(js.plot.result(cube, "omega2"))) == 2 * 3
 
 
+def test_two_starts_give_two_curves(cli):
+    assert "2 start" in cli("sweep --coupling 0,3e-5,6e-5 --start drifting,locked -o x.nc").stdout
+    both = js.load("x.nc")
+    curves = {line.get_label(): line for line in js.plot.curve(both, "gain").lines}
+    # In the paper locking gains about 7%, and at K = 3e-5 only the locked start has it.
+    np.testing.assert_allclose(curves["locked start"].get_ydata(), [0, 7.2, 7.2], atol=0.1)
+    np.testing.assert_allclose(curves["drifting start"].get_ydata(), [0, 0.9, 7.2], atol=0.1)
+    assert not meshes(js.plot.result(both))
+    assert "'lockd' is not one of" in cli("sweep --start drifting,lockd", status=2).stderr
+
+
 def test_what_cannot_be_drawn_says_why(cube):
     with pytest.raises(ValueError, match="1 to 3 axes"):
         js.plot.result(cube.isel(coupling=0, load1=0, load2=0))

@@ -50,18 +50,20 @@ def basins(
 ) -> "xr.Dataset":
     """Run many starts about the quasilinear locked speed Ω, and count those that lock.
 
-    A pair's starts form a map, θ = (π, π − d) and ω = Ω ± v/2. With more engines, or with
-    `samples`, they are drawn at random: each angle from the whole circle, and each speed from
-    Ω ± `speed_range`. Every member gets the same draws.
+    A pair's starts form a map, θ = (π, π − d) and ω = Ω ± v/2. For any other number of engines, or
+    with `samples`, they are drawn at random: each angle from the whole circle, and each speed from
+    Ω ± `speed_range`. Every member gets the same draws. A lone engine counts as locked if it keeps
+    turning.
 
     Args:
-        system: A `System` or `Rig` of two engines or more.
+        system: A `System` or `Rig`.
         rtol, max_steps: As for `average`.
         phase_difference: A map's values of d. The default is 48 round the circle.
         speed_difference: A map's values of v. The default is 48, between ±2 times the default
             `speed_range`.
         samples: How many starts to draw. The default is 256.
         speed_range: The default is wide enough for locked and drifting motion at every coupling.
+            For a lone engine it reaches down to rest.
         seed: Of the draws.
         **parameters: As for `sweep`; usually `coupling`.
 
@@ -77,9 +79,8 @@ def basins(
     [0.0, 1.0]
     """
     options, family = checked_options(rtol, max_steps), family_of(system)
-    if family.engines < 2:
-        raise InputError("basins is for a pair of engines or more, got 1 load")
-    sampled = family.engines > 2 or samples is not None
+    lone = family.engines == 1
+    sampled = family.engines != 2 or samples is not None
     if sampled and not (phase_difference is None and speed_difference is None):
         raise InputError(
             "phase_difference and speed_difference map the starts of a pair; "
@@ -99,7 +100,8 @@ def basins(
     speed, surplus, damping = computed(common_motion, batch)
     if speed_range is None:
         scales = computed(Scales.of, batch)
-        rates = np.stack([np.ptp(surplus / damping, axis=0), scales.torsion, scales.damping])
+        spread = abs(speed) if lone else np.ptp(surplus / damping, axis=0)
+        rates = np.stack([spread, scales.torsion, scales.damping])
         speed_range = float(np.max(rates.max(axis=0) * units.speed))
     if sampled:
         starts = _drawn(family.engines, samples, speed_range, seed)
@@ -116,7 +118,8 @@ def basins(
     found = dataset.variables(columns, sizes, family)
 
     share = (columns["regime"] == Regime.LOCKED).reshape(*grid.shape, count).mean(-1)
-    shares = {"locked_share": (share, "share of starts that lock", "")}
+    meaning = f"share of starts that {'keep turning' if lone else 'lock'}"
+    shares = {"locked_share": (share, meaning, "")}
     attributes = provenance.described(grid, options) | {"start": "varied"}
     if sampled:
         error = np.sqrt(share * (1 - share) / count)

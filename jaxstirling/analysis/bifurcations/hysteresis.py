@@ -1,5 +1,6 @@
 """Step a parameter there and back, each step starting where the last one ended."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 def hysteresis(
     system: System | Description,
-    start: str | State = "drifting",
+    start: str | Sequence[str] | State = "drifting",
     rtol: float = 1e-6,
     *,
     max_steps: int | None = None,
@@ -42,7 +43,7 @@ def hysteresis(
 
     Args:
         system: A `System`, or a `Rig` to work in SI units.
-        start: Where the first step begins.
+        start: Where the first step begins. A list of names runs as a batch.
         rtol, max_steps: As for `average`.
         step: The axis to step along. The default is the first one given.
         progress: Show a progress bar on standard error.

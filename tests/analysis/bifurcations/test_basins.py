@@ -43,10 +43,20 @@ def test_drawn_starts_give_a_share_with_its_standard_error(tmp_path):
     np.testing.assert_equal(ax.lines[0].get_ydata().astype(float), found.locked_share.values)
 
 
+def test_a_lone_engine_stalls_from_slow_starts():
+    found = js.basins(js.System([0.0]), load=[3e-5, 8e-5], samples=64, rtol=1e-3)
+    some, none = found.locked_share.values  # the engine cannot turn beyond a load of 7.0e-5
+    assert 0 == none < some < 1
+    one = found.isel(load=0, engine=0)
+    turning = one.regime == js.Regime.LOCKED
+    assert one.start_omega[~turning].max() < one.start_omega[turning].mean()
+    assert js.plot.result(found).axes[0].get_legend_handles_labels()[1].count("turning") == 1
+
+
 @pytest.mark.parametrize(
     ("loads", "options", "message"),
     [
-        ([0], {}, "pair of engines or more"),
+        ([0], {"phase_difference": [0]}, "samples and speed_range"),
         ([0, 0, 0], {"phase_difference": [0]}, "samples and speed_range"),
         ([0, 0], {"seed": 1}, "give samples"),
         ([0, 0], {"samples": 1}, "samples must be"),
