@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -36,6 +37,21 @@ def conformed(result: NumPyOrJax, *arguments: NumPyOrJax) -> Array:
     """What a user's function returned, which may be a constant, as an array like its arguments."""
     shape = jnp.broadcast_shapes(jnp.shape(result), *map(jnp.shape, arguments))
     return jnp.broadcast_to(jnp.asarray(result).astype(jnp.result_type(*arguments)), shape)
+
+
+def scattered(number: Array, shape: tuple[int, ...]) -> Array:
+    """One of a sequence of points that fill the cube (−1, 1)^shape like random ones.
+
+    This is Weyl's quadratic sequence, which compiles far faster than JAX's random numbers.
+    """
+    first, second = np.random.default_rng(0).uniform(size=(2, *shape))
+    n = 1 + number.astype(float)
+    return 2 * ((n * (first + n * second)) % 1) - 1
+
+
+def in_double(tree: Tree) -> Tree:
+    """The same values in double precision, for tests that rounding would otherwise drown."""
+    return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, tree)
 
 
 def choose(condition: Mask, yes: Tree, no: Tree) -> Tree:

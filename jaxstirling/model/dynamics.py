@@ -29,7 +29,7 @@ from jax.typing import ArrayLike
 
 from .._checks import InputError, is_traced, require_x64
 from . import probe
-from .arrays import Mask, PerEngine, conformed, like
+from .arrays import Mask, PerEngine, conformed, in_double, like
 from .coupling import degree, pull
 from .engines import turn_means
 from .engines.base import bottom_is_hot
@@ -40,7 +40,7 @@ from .observer import ObserveFunction, Observer
 from .parameters import STATIC, OperatingPoint, Parameters
 from .state import Crank, State
 from .system import System, require_system
-from .tracing import digest_of, outside_any_trace
+from .tracing import digest_of, outside_any_trace, require_forward_derivative
 
 # A law that is not linear in its load is solved for the load by this many steps of Newton's method.
 _LOAD_STEPS = 8
@@ -230,19 +230,37 @@ class Batch(Parameters):
         return self.engine.built_in and self.load_law == CONSTANT
 
     def require_usable(self) -> None:
-        """Refuse a user's function that breaks a rule of `probe`, unless the values are traced."""
-        if self.built_in or is_traced(self):
+        """Refuse a user's function that breaks a rule of `probe`."""
+        if self.built_in:
+            return
+        if is_traced(self):  # then only the operations can be checked, and not the values
+            jax.eval_shape(Batch._findings, self)
             return
         with outside_any_trace():
             findings = jax.device_get(self._findings())
         for name, found in zip(self._own_functions(), findings, strict=True):
             found.require(name)
 
+    def keeps_rules(self) -> Mask:
+        """For which members a user's functions work entry by entry, and are periodic.
+
+        This also covers the members that `require_usable` cannot see: traced ones, and those
+        between the samples of a sweep.
+        """
+        kept = jnp.ones(self.members, bool)
+        for found in () if self.built_in else in_double(self)._findings():
+            kept &= found.entrywise & found.periodic
+        return kept
+
     @jax.jit
     def _findings(self) -> list[probe.Findings]:
+        functions, crank = self._own_functions(), Crank(*[self.loads] * len(Crank._fields))
+        for name, function in functions.items():
+            if function.differentiated:
+                require_forward_derivative(name, function.values, crank)
         free = self.free_speed()
         free = jnp.where(abs(free) < self.engine.speed_limit(), free, 0)
-        return [probe.tried(each, free) for each in self._own_functions().values()]
+        return [probe.tried(each, free) for each in functions.values()]
 
     def _own_functions(self) -> dict[str, probe.Function]:
         """Each function that a user wrote, under the name that messages give it."""
@@ -259,7 +277,9 @@ class Batch(Parameters):
             law = probe.Function(lambda crank: self.load_torque(crank.omega)[None])
             found["load_law(load, omega)"] = law
         if (observer := self.observer) is not None:
-            found["observe(state, system)"] = probe.Function(lambda x: observer.rows(self, x)[None])
+            found["observe(state, system)"] = probe.Function(
+                lambda crank: observer.rows(self, crank)[None], differentiated=False
+            )
         return found
 
     def valid(self) -> Mask:

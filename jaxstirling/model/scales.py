@@ -35,6 +35,7 @@ class Scales(NamedTuple):
     observed: Float[Array, "row member"] | None = None  # the size of a user's observables
     # What `smoothness.assessed` finds, for equations that are not known to be like the paper's.
     harmonics: PerMember | None = None  # how many the steps must resolve; inf for a rough torque
+    jumps: Mask | None = None  # whether the torque or the heat has a jump
     self_damping: Mask | None = None  # whether the mean torque falls with the speed throughout
     speed_gain: PerMember | None = None  # how strongly the steps' error in ω biases the means
 

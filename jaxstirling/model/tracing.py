@@ -9,8 +9,8 @@ This is the only file of the model that uses JAX's unstable modules.
 import hashlib
 import re
 import uuid
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -99,11 +99,42 @@ def digest_of(*words: str) -> str:
 
 def is_elementwise(jaxpr: Jaxpr) -> bool:
     """Whether a jaxpr has no loop, reduction, look-up or call to a library."""
-    return all(
-        equation.primitive.name in _ELEMENTWISE.split()
-        and all(map(is_elementwise, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
+    return operations(jaxpr.eqns) <= set(_ELEMENTWISE.split())
+
+
+def operations(equations: Iterable[Any]) -> set[str]:
+    """The names of some equations' primitives, and of all that are nested in them."""
+    found = set()
+    for equation in equations:
+        found |= {equation.primitive.name} | nested_operations(equation.params)
+    return found
+
+
+def nested_operations(parameters: dict[str, Any]) -> set[str]:
+    """The names of the primitives within a loop or a call that has these parameters."""
+    return operations(each for inner in jaxprs_in_params(parameters) for each in inner.eqns)
+
+
+def reads_first_argument(function: Callable[..., object], *arguments: object) -> bool:
+    """Whether a function's result is computed from its first argument, which is one array."""
+    traced = jax.make_jaxpr(function)(*arguments)
+    _, used = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))
+    return used[0]
+
+
+def require_forward_derivative(name: str, function: Callable[[Any], object], point: Any) -> None:
+    """Refuse a function that JAX can differentiate only in reverse mode, or not at all."""
+    advice = (
+        "The solver needs its slope even if no gradient is asked for. Use jax.custom_jvp in place "
+        "of jax.custom_vjp, and around any callback."
     )
+    try:
+        derivative = jax.make_jaxpr(lambda x: jax.jvp(function, (x,), (x,)))(point)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        reason = str(error).splitlines()[0].partition(". ")[0]
+        raise InputError(f"{name} cannot be differentiated ({reason}). {advice}") from error
+    if "custom_lin" in operations(derivative.eqns):  # what a custom_vjp leaves, to fail later
+        raise InputError(f"{name} cannot be differentiated in forward mode. {advice}")
 
 
 def is_real(result: object) -> bool:

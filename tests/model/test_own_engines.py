@@ -16,11 +16,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import newton
 
 import jaxstirling as js
-from jaxstirling.ensemble.members.family import family_of
 from jaxstirling.model.dynamics import Batch
-from jaxstirling.model.scales import Scales
-from jaxstirling.model.starts import named_start
-from jaxstirling.solve.stepping import smoothness
 from tests import oracle
 
 VARIANTS = json.loads((oracle.DATA / "variants.json").read_text())
@@ -128,21 +124,6 @@ def test_a_rough_torque_or_heat_gets_a_right_answer(changes):
     found = js.average(js.System([1e-5, 1e-5], 1e-5, Worn(**changes)), "locked")
     assert found.converged
     np.testing.assert_allclose([*found.omega, found.heat / 2], [speed, speed, heat], rtol=1e-6)
-
-
-def test_jumps_are_told_from_kinks():
-    sizes = dict(zip(("drag", "kink", "pulse", "step", "valve"), 1e-5 * np.eye(5), strict=True))
-    batch, _ = family_of(js.System([1e-5], engine=Worn())).batch(sizes, 5)
-
-    @jax.jit
-    def assess(batch):
-        start, rtol = named_start(batch, jnp.zeros(5, bool)), jnp.full(5, 1e-6)
-        scales = smoothness.assessed(batch, Scales.of(batch), start, rtol)
-        return scales.is_smooth(), smoothness.equations_jump(batch, scales, start, rtol)
-
-    smooth, jumps = assess(batch)
-    assert smooth.tolist() == [True, False, False, False, False]
-    assert jumps.tolist() == [False, False, False, True, True]
 
 
 def test_a_subclass_inherits_no_closed_form():

@@ -31,6 +31,10 @@ _MANY_ENTRIES = 1024
 # The search for the free speed begins at the speed that a resting crank gains within one radian,
 # or at this speed if that is lower.
 _SLOWEST = 1e-6
+# The search then looks at this many lower speeds, which are 2 to 3% of the free speed apart. The
+# speed's ripple within a turn is about as large, and carries a crank across any narrower feature.
+_LOWER_SPEEDS = 64
+_SPEEDS_AT_ONCE = 8  # which bounds the memory
 # Bisection gains a bit a step, so this finds even a jump in the torque to rounding.
 _MOST_STEPS = 60
 # A step below eps to this power ends the iteration. The error that Newton's method then leaves is
@@ -106,7 +110,7 @@ def balanced_speed(torque: Torque, at_rest: Array, limit: ArrayLike) -> Array:
         def onward(speed: Array) -> Array:
             return sense * torque(sense * speed)
 
-        found = _bracket(onward, sense * at_rest, limit)
+        found = _nearest_to_rest(onward, sense * at_rest, _bracket(onward, sense * at_rest, limit))
         unbalanced = jnp.where(found.driven, limit, 0)
         return sense * jnp.where(found.closed, _zero_within(onward, found), unbalanced)
 
@@ -140,6 +144,18 @@ def _bracket(torque: Torque, at_rest: Array, limit: Array) -> _Bracket:
     rest = jnp.zeros_like(first)
     start = _Bracket(rest, jnp.minimum(first, limit), at_rest > 0, rest > 0)
     return lax.while_loop(lambda found: searching(found).any(), advance, start)
+
+
+def _nearest_to_rest(torque: Torque, at_rest: Array, found: _Bracket) -> _Bracket:
+    """Doubling can step over a narrow range in which the torque brakes, so look again below."""
+    step = found.high / _LOWER_SPEEDS
+    multiples = jnp.arange(1, _LOWER_SPEEDS + 1, dtype=step.dtype)
+    drives = lax.map(lambda n: torque(n * step) > 0, multiples, batch_size=_SPEEDS_AT_ONCE)
+    turns = jnp.concatenate([at_rest[None] > 0, drives[:-1]]) & ~drives
+    low, seen = turns.argmax(0).astype(step.dtype) * step, found.closed & turns.any(0)
+    return found._replace(
+        low=jnp.where(seen, low, found.low), high=jnp.where(seen, low + step, found.high)
+    )
 
 
 def _zero_within(torque: Torque, found: _Bracket) -> Array:
