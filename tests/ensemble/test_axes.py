@@ -140,3 +140,26 @@ def test_log_spaced_axes():
     np.testing.assert_allclose(parse_axis("-8:-1:4:log"), [-8, -4, -2, -1])
     with pytest.raises(ValueError, match="neither may be 0"):
         parse_axis("0:1e-4:3:log")
+
+
+def test_states_are_an_axis_of_starts(tmp_path):
+    starts = js.State(np.array([[0.0, 0], [0, 3]]), np.array([[0.075, 0.075], [0.1, 0.05]]))
+    each = [js.State(*parts) for parts in zip(*starts, strict=True)]
+    found = js.sweep(js.System(), starts, coupling=[2e-5, 6e-5], checkpoint=tmp_path / "kept")
+    assert found.regime.dims == ("coupling", "start")
+    assert found.regime.values[0].tolist() == [js.Regime.LOCKED, js.Regime.DRIFTING]
+    for number, start in enumerate(each):
+        alone = js.sweep(js.System(), start, coupling=[2e-5, 6e-5])
+        np.testing.assert_allclose(found.omega.sel(start=number), alone.omega, rtol=1e-9)
+    zipped = js.sweep(js.System(), each, coupling=[2e-5, 6e-5], grid=False)
+    np.testing.assert_allclose(zipped.power, np.diag(found.power), rtol=1e-9)
+    np.testing.assert_array_equal(zipped.start_omega, starts.omega)
+    for name in ("starts.nc", "starts.csv"):
+        js.save(found, tmp_path / name)
+        assert js.load(tmp_path / name).identical(found)
+    with pytest.raises(ValueError, match="start_"):
+        js.sweep(js.System(), each[::-1], coupling=[2e-5, 6e-5], checkpoint=tmp_path / "kept")
+    with pytest.raises(ValueError, match="either names or States"):
+        js.sweep(js.System(), ["locked", each[0]])
+    with pytest.raises(ValueError, match=r"\(start, 2\), got shapes \(2, 3\)"):
+        js.sweep(js.System(), js.State(np.zeros((2, 3)), np.zeros((2, 3))))

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _limits
-from ..._checks import InputError, is_traced
+from ..._checks import InputError, is_traced, real_array
 from ...model.dynamics import Batch
-from ...model.starts import STARTS, Start, checked_start
+from ...model.starts import STARTS, Start, checked_start, given
 from ...model.state import State
 from .axes import CASE, ENGINE, START, Along, axes_of, is_data_frame
 from .derivatives import Derivatives, derivatives_of
@@ -49,6 +49,7 @@ class Grid:
     Attributes:
         axes: The values of each parameter that varies, and of the start if that does.
         given: The same with their dimensions, and the user's labels along those.
+        states: The starts, if they are several `State`s. The axis `start` then numbers them.
         sizes: The length of each dimension. Members are numbered with the last running fastest.
     """
 
@@ -65,10 +66,16 @@ class Grid:
             raise InputError("start is being traced; use average() under JAX transformations")
         if is_data_frame(start):
             raise InputError("the second argument is the start; give a table of cases as cases=")
+        self.states = _many_states(start, family.engines)
+        if self.states is not None:
+            start = [STARTS[0]] * len(self.states.theta)  # they are laid out as so many names are
         if not isinstance(start, (str, State)) and np.iterable(start):
             values[START], start = start, STARTS[0]
         self.start = checked_start(start, family.engines)
         self.given = axes_of(family, values, zipped, cases)
+        if self.states is not None:
+            numbers = np.arange(len(self.states.theta))
+            self.given.varied[START] = self.given.varied[START]._replace(values=numbers)
         self.axes = {name: along.values for name, along in self.given.varied.items()}
         self.fixed = self.given.fixed
         if START in self.axes and not (isinstance(start, str) and start == STARTS[0]):
@@ -100,7 +107,10 @@ class Grid:
     def members(self, index: np.ndarray) -> tuple[Batch, Start, Units]:
         """The members at these flat indices, made dimensionless, and their units."""
         values, start = self.values(index), self.start
-        if START in values:
+        if self.states is not None:
+            numbers = values.pop(START)
+            start = given(State(*(part[numbers].T for part in self.states)))
+        elif START in values:
             start = start._replace(locked=values.pop(START) == "locked")
         batch, units = self.family.batch(values, len(index))
         return batch, in_units(start, units), units
@@ -122,6 +132,10 @@ class Grid:
         for name, (dims, values) in (self.given.varied | self._unswept(without)).items():
             unit = {} if name == START else {"units": family.unit_of(family.split(name).base)}
             labelled[name] = Coordinate(dims, values, unit)
+        if self.states is not None:
+            dims, speed = (*self.given.varied[START].dims, ENGINE), "rad/s" if family.si else "1"
+            labelled["start_theta"] = Coordinate(dims, self.states.theta, {"units": "rad"})
+            labelled["start_omega"] = Coordinate(dims, self.states.omega, {"units": speed})
         return labelled
 
     def _unswept(self, without: tuple[str, ...]) -> dict[str, Along]:
@@ -143,6 +157,25 @@ class Grid:
             else:
                 found[name] = Along((ENGINE,), value)
         return found | {name: Along((), value) for name, value in self.fixed.items()}
+
+
+def _many_states(start: object, engines: int) -> State | None:
+    """A list or a batch of states as arrays of shape (start, engine); `None` for other starts."""
+    if isinstance(start, (list, tuple)) and any(isinstance(each, State) for each in start):
+        if not all(isinstance(each, State) for each in start):
+            raise InputError("a list of starts must hold either names or States, but got both")
+        start = State([each.theta for each in start], [each.omega for each in start])
+    if not isinstance(start, State):
+        return None
+    theta, omega = (real_array(f"start.{name}", x) for name, x in start._asdict().items())
+    if theta.ndim < 2 and omega.ndim < 2:
+        return None
+    if theta.shape != omega.shape or theta.shape[1:] != (engines,):
+        raise InputError(
+            f"start.theta and start.omega must both have shape ({engines},) or (start, {engines}), "
+            f"got shapes {theta.shape} and {omega.shape}"
+        )
+    return State(theta, omega)
 
 
 def in_units(start: Start, units: Units) -> Start:
