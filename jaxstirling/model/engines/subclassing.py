@@ -86,20 +86,20 @@ def adopt_defaults(cls: type) -> None:
 
 def _refuse_derived_fields(engine: Any, arguments: tuple, keywords: dict[str, Any]) -> None:
     """Call the constructor with each parameter changed in turn, and see that no other follows."""
-    cls, values = type(engine), engine.parameters()
-    call = inspect.signature(cls).bind(*arguments, **keywords)
+    cls: Any = type(engine)
+    values, call = engine.parameters(), inspect.signature(cls).bind(*arguments, **keywords)
     call.apply_defaults()
-    for name in values:
-        given = call.arguments if name in call.arguments else keywords
-        if name not in given or values[name] is None or given[name] is None:
-            continue
-        nudged = inspect.BoundArguments(call.signature, dict(call.arguments))
-        further, other = {}, None
-        with contextlib.suppress(Exception):  # the constructor may refuse the changed value
-            value = np.asarray(given[name]) * (1 + _NUDGE) + _NUDGE * (values[name] == 0)
-            (further if given is keywords else nudged.arguments)[name] = value
-            other = type(eqx.Module).__call__(cls, *nudged.args, **nudged.kwargs | further)
-        for derived, value in {} if other is None else other.parameters().items():
+    for name in sorted(values.keys() & {*call.arguments, *keywords}):
+        nudged, others = inspect.BoundArguments(call.signature, dict(call.arguments)), {}
+        # The argument may be no number, or the constructor may refuse the changed value.
+        with contextlib.suppress(Exception):
+            value = np.asarray((keywords | call.arguments)[name])
+            value = np.where(value == 0, _NUDGE, value * (1 + _NUDGE))[()]
+            if name in nudged.arguments:
+                nudged.arguments[name] = value
+            further = nudged.kwargs | ({name: value} if name in nudged.kwargs else {})
+            others = type(eqx.Module).__call__(cls, *nudged.args, **further).parameters()
+        for derived, value in others.items():
             if derived != name and not np.array_equal(value, values[derived]):
                 raise InputError(
                     f"{cls.__name__} computes {derived} from {name} in __init__ or __post_init__. "
