@@ -120,7 +120,8 @@ def _curve(result: xr.Dataset, variable: str | None, ax: Axes) -> None:
     both = _compares_starts(result)
     (axis,) = _axes(result.isel(start=0) if both else result, 1, "a curve")
     values, x = chosen(result, variable), style.lay_out(ax, "x", result[axis])
-    parts = [(result, values, {"color": "0.35", "linewidth": 1})]
+    plain: style.Look = {"color": "0.35", "linewidth": 1}
+    parts = [(result, values, plain)]
     if both:
         parts = [
             (result.isel(start=i), values.isel(start=i), _STARTS[i] | {"label": f"{name} start"})
