@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AbstractEngine",
+    "Adams",
+    "Crank",
     "Engine",
     "Measurements",
     "Regime",
@@ -32,6 +34,7 @@ __all__ = [
     "average",
     "basins",
     "benchmark",
+    "energy_flows",
     "fit",
     "gradient_check",
     "hysteresis",

@@ -15,12 +15,13 @@ from .files.rigs import load_rig, save_rig
 from .lab.fit import fit
 from .lab.measurements import Measurements
 from .lab.rig import Rig
-from .model.dynamics import vector_field
+from .model.dynamics import energy_flows, vector_field
 from .model.engines.base import AbstractEngine
 from .model.engines.conductance import Engine
-from .model.state import State
+from .model.state import Crank, State
 from .model.system import System
 from .solve.average import average
 from .solve.averaging.regime import Regime
+from .solve.constant_steps import Adams
 from .solve.lyapunov import lyapunov
 from .solve.simulate import simulate

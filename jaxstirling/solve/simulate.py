@@ -23,6 +23,7 @@ from ..model.starts import checked_start
 from ..model.state import State
 from ..model.system import System, checked_system
 from .autodiff.reverse import by_forward_mode
+from .constant_steps import Adams
 from .instalments import checked_progress, in_instalments
 from .options import checked_rtol, checked_solver
 from .simulation.conditions import Conditions
@@ -115,6 +116,11 @@ def _control(
     tolerance, step = checked_rtol(rtol), np.asarray(np.inf)
     if dt is not None:
         require("dt", step := real_number("dt", dt), lambda x: x > 0, "positive")
+    if isinstance(solver, Adams):
+        raise InputError(
+            "solver cannot be Adams, which needs constant steps; give it to diffrax.diffeqsolve, "
+            "or choose a solver such as diffrax.Tsit5()"
+        )
     if noise is None and key is not None:
         raise InputError("key has no effect without noise; give its strength, such as noise=1e-12")
     strength = real_array("noise", 0 if noise is None else noise)

@@ -53,19 +53,13 @@ def _weights() -> tuple[list[float], list[float]]:
     return _on_history(bashforth), _on_history(angle)
 
 
-def _start_up_matrices() -> tuple[np.ndarray, np.ndarray]:
-    """Integrate the polynomial through the history once and twice, from now back to each node."""
-    nodes = -np.arange(DEPTH, dtype=float)
-    basis = [
-        np.polynomial.Polynomial.fit(nodes, unit, DEPTH - 1).convert() for unit in np.eye(DEPTH)
-    ]
-    once, twice = (np.array([p.integ(m)(nodes) for p in basis]).T for m in (1, 2))
-    return once, twice
-
-
 _SPEED, _ANGLE = _weights()
 _HIGHEST_DIFFERENCE = [float((-1) ** j * comb(DEPTH - 1, j)) for j in range(DEPTH)]
-_ONCE, _TWICE = _start_up_matrices()
+# The times of the history, in steps from now, and the Lagrange polynomial of each.
+NODES = -np.arange(DEPTH, dtype=float)
+BASIS = [np.polynomial.Polynomial.fit(NODES, unit, DEPTH - 1).convert() for unit in np.eye(DEPTH)]
+# These integrate the polynomial through the history once and twice, from now back to each node.
+_ONCE, _TWICE = (np.array([p.integ(m)(NODES) for p in BASIS]).T for m in (1, 2))
 
 
 def _combine(weights: Iterable[NumPyOrJax], history: Iterable[Array]) -> Array:
@@ -78,7 +72,8 @@ class Adams(diffrax.AbstractSolver):
     """An explicit eighth-order method with one evaluation per step.
 
     The state is a `State` whose vector field has dθ/dt = ω. Steps must all be equal. A
-    step may be an array that broadcasts against the state, one for each member.
+    step may be an array that broadcasts against the state, one for each member. Nothing is
+    checked here; the public `Adams` of `solve/constant_steps.py` adds the checks.
     """
 
     # Each gains two orders in the step, so four match the method's own.
@@ -108,7 +103,7 @@ class Adams(diffrax.AbstractSolver):
         def at_node(lag: NumPyOrJax, once: NumPyOrJax, twice: NumPyOrJax, history: Array) -> Array:
             theta = y0.theta + h * (lag * y0.omega + h * _combine(twice, history))
             omega = y0.omega + h * _combine(once, history)
-            return terms.vf(t0 + lag * h, State(theta, omega), args).omega
+            return terms.vf(t0 + lag * (t1 - t0), State(theta, omega), args).omega
 
         def sweep(_: int, history: Array) -> Array:
             return jax.vmap(at_node, in_axes=(0, 1, 1, None))(back, once, twice, history)
@@ -126,20 +121,24 @@ class Adams(diffrax.AbstractSolver):
         solver_state: History,
         made_jump: ArrayLike,
     ) -> tuple[State, None, dict[str, State], History, Any]:
-        h = terms.contr(t0, t1)
-
-        def angle(theta: Array, omega: Array, *history: Array) -> Array:
-            return theta + h * (omega + h * _combine(_ANGLE, history))
-
-        def speed(omega: Array, *history: Array) -> Array:
-            return omega + h * _combine(_SPEED, history)
-
-        y1 = State(
-            jax.tree.map(angle, y0.theta, y0.omega, *solver_state),
-            jax.tree.map(speed, y0.omega, *solver_state),
-        )
+        y1 = extrapolated(y0, solver_state, terms.contr(t0, t1))
         history = (terms.vf(t1, y1, args).omega, *solver_state[:-1])
         return y1, None, {"y0": y0, "y1": y1}, history, diffrax.RESULTS.successful
+
+
+def extrapolated(state: State, history: History, h: Time) -> State:
+    """The state one step later."""
+
+    def angle(theta: Array, omega: Array, *past: Array) -> Array:
+        return theta + h * (omega + h * _combine(_ANGLE, past))
+
+    def speed(omega: Array, *past: Array) -> Array:
+        return omega + h * _combine(_SPEED, past)
+
+    return State(
+        jax.tree.map(angle, state.theta, state.omega, *history),
+        jax.tree.map(speed, state.omega, *history),
+    )
 
 
 def roughness(history: History) -> PerEngine:
