@@ -63,7 +63,9 @@ def test_a_jump_in_the_heat_is_found():
     class Valved(js.Engine):
         def heat_fluxes(self, crank):
             bottom, top = super().heat_fluxes(crank)
-            return bottom + jnp.where(crank.sin > 0, 1e-5, 0), top
+            # JAX cannot differentiate this loop in reverse mode.
+            lift = jax.lax.while_loop(lambda x: (x < 9).any(), lambda x: 2 * x, 2 + crank.sin)
+            return bottom + jnp.where(crank.sin > 0, 1e-5, 0) + 1e-9 * abs(lift), top
 
     assert judged(smoothness.equations_jump, Batch.untried(js.System(engine=Valved())))[1].all()
 

@@ -22,7 +22,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ...model.arrays import TINY, scattered
-from ...model.tracing import nested_operations
+from ...model.tracing import nested_operations, operations
 from ..simulation.jaxprs import Expression
 
 # The angles in radians, and the speeds as positions between −1 and 1 in their range.
@@ -81,6 +81,8 @@ def breaks(
     count, hidden = (each.size for each in jax.eval_shape(_switches, expression, origin))
     if not count:
         return Breaks(none, none, jnp.asarray(hidden > 0))
+    # Reverse mode is cheaper for many engines, but JAX cannot take it through a while loop.
+    gradient = jax.jacfwd if "while" in operations(traced.eqns) else jax.grad
     along = spacing * (np.arange(len(weights)) - len(weights) // 2)
     offsets = np.concatenate([along - _SIDE, along + _SIDE])[:, None, None]
 
@@ -88,7 +90,7 @@ def breaks(
         def level(point: Point) -> Array:
             return _switches(expression, point)[0][number % count]
 
-        point, normal, arrived = _on_surface(level, _start(number, engines))
+        point, normal, arrived = _on_surface(level, gradient(level), _start(number, engines))
         sides = jax.vmap(function)(point[None] + offsets * normal[None]).reshape(2, len(along), -1)
         jump = abs(sides[1] - sides[0])[len(along) // 2]
         found = jnp.stack([jump, abs((weights[None, :, None] * sides).sum(1)).max(0)])
@@ -126,13 +128,15 @@ def _start(number: Array, engines: int) -> Point:
     return np.array([[np.pi], [1.0]]) * (spread * own + (1 - spread) * common)
 
 
-def _on_surface(level: Callable[[Point], Array], start: Point) -> tuple[Point, Point, Array]:
+def _on_surface(
+    level: Callable[[Point], Array], gradient_at: Callable[[Point], Point], start: Point
+) -> tuple[Point, Point, Array]:
     """A nearby point at which `level` is zero, the surface's normal, and whether one was found."""
     bounds = np.array([[np.inf], [1.0]])
 
     def newton(_: int, state: tuple[Point, Point, Array]) -> tuple[Point, Point, Array]:
         point, _normal, _distance = state
-        value, gradient = jax.value_and_grad(level)(point)
+        value, gradient = level(point), gradient_at(point)
         slope = jnp.sqrt((gradient**2).sum())
         normal, distance = gradient / (slope + TINY), value / slope
         # Beyond about a radian, the tangent says nothing about where the surface lies.
