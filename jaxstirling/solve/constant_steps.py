@@ -43,8 +43,8 @@ class _Memory(NamedTuple):
 class _Interpolation(diffrax.AbstractLocalInterpolation):
     """The motion within a step, as accurate as at its ends."""
 
-    t0: Time
-    t1: Time
+    t0: Time  # type: ignore[misc]
+    t1: Time  # type: ignore[misc]
     y1: State
     memory: _Memory
 

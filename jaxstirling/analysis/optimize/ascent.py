@@ -2,8 +2,8 @@
 
 An optimiser proposes each step, and a trust radius limits its length. A step is shortened and
 tried again if it lowers the objective, or if it reaches a point that is not usable, such as one
-where an engine stalls. Library optimisers have no notion of such points, which is why the loop is
-written out here.
+where an engine stalls. The loop is written out here because library optimisers have no notion of
+such points: SciPy's L-BFGS-B reports success as soon as it meets one.
 
 A vanishing gradient is no proof of a maximum: at K = 0 the efficiency has a minimum. So the
 curvature is measured there, and unless it is clearly negative, the search looks further afield.
@@ -227,12 +227,13 @@ def _higher_ground(
             if not walking.any():
                 break
             trial = sample_at(point, last, walking)
-            gain, noise = trial.value - here.value, trial.noise + here.noise
-            walking = walking & (trial.fault == "") & (gain >= -noise)
+            gain = trial.value - here.value
+            negligible = trial.noise + here.noise + _LEVEL * here.size.min(1)
+            walking = walking & (trial.fault == "") & (gain >= -negligible)
             # Close to a minimum, the slope shows the way up sooner than the value does.
             excess = trial.gradient * np.sign(way) - _LEVEL * trial.size - trial.gradient_noise()
             rising = (gain > 0) & ((excess * abs(way)).sum(1) > 0)
-            higher = walking & (rising | (gain > noise + _LEVEL * here.size.min(1)))
+            higher = walking & (rising | (gain > negligible))
             best, found = select(higher, trial, best), found | higher
             last, walking = select(walking, trial, last), walking & ~higher
     return best, found

@@ -105,6 +105,12 @@ def test_it_leaves_the_minimum_at_no_coupling(coupling):
     assert not js.optimize(pair, "efficiency", ["coupling"], max_iterations=1).converged
 
 
+def test_a_rise_that_begins_within_the_noise_is_found():
+    pair = js.System([0, 6e-5])
+    best = js.optimize(pair, "efficiency", ["coupling"])
+    assert best.coupling > 3e-6 and best.value > (1 + 1e-5) * best.history["value"][0]
+
+
 def test_equal_engines_stall_at_the_load_that_stalls_one():
     best = js.optimize(js.System([1e-5, 1e-5]), "power")
     np.testing.assert_allclose(best.loads * (1 + best.stall_margin), STALL_LOAD, rtol=1e-3)
