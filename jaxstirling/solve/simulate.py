@@ -71,7 +71,7 @@ def simulate(
             one number or one per engine. A free engine's speed then has the variance D/γ, where γ
             is the rate at which it recovers.
         key: A `jax.random.key`, which decides the noise.
-        dt: With noise, the step; the default turns a crank by at most 0.08 rad. Without noise, the
+        dt: With noise, the step; the default turns a crank by at most 0.1 rad. Without noise, the
             longest step, for a schedule with smooth pulses that a step might pass over.
         progress: Whether to show a bar on standard error. By default it appears after 2 s. There is
             none under a JAX transformation.
