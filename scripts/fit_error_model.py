@@ -15,10 +15,9 @@ from benchmarks import draws, reference
 from jaxstirling.model.dynamics import Batch
 from jaxstirling.model.observables import Observables
 from jaxstirling.model.scales import Scales
-from jaxstirling.solve.averaging.record import NODES
 from jaxstirling.solve.stepping import step_size
 from jaxstirling.solve.stepping.fixed import FixedStepper, started
-from jaxstirling.solve.stepping.stepper import Stepping
+from jaxstirling.solve.stepping.stepper import NODES, Stepping
 
 ENGINES = 128
 ANGLES = (0.2, 0.25, 0.3, 0.36)  # radians per step, up to the most that the solver takes

@@ -61,3 +61,12 @@ def multiplier_sizes(field, state, period):
     x = np.ravel(state)
     monodromy = [(after_a_turn(x + s) - after_a_turn(x - s)) / 2e-6 for s in 1e-6 * np.eye(len(x))]
     return np.sort(abs(np.linalg.eigvals(monodromy)))
+
+
+def assert_agree(one, other, share=0.99, rtol=3e-6):
+    """Two sweeps flag and compute this share of their members alike. Chaos parts the rest."""
+    gaps = abs(one.omega - other.omega) / abs(other.omega).max("engine").clip(1e-9)
+    close = (gaps.max("engine") <= rtol) & (abs(one.heat / other.heat - 1) <= rtol)
+    alike = (one.converged == other.converged) & (close | ~other.converged)
+    assert other.converged.mean() > 0.5
+    assert alike.mean() >= share, float(alike.mean())

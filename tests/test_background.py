@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxstirling._background import interruptible
+from jaxstirling.runtime.threads import interruptible
 from tests.oracle import ROOT
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses signals")
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses signals")
 # The loop would take hours, so a process that ends at all has not waited for it.
 ENDLESS = """
 import signal, sys, jax, numpy as np
-from jaxstirling._background import interruptible
+from jaxstirling.runtime.threads import interruptible
 from jaxstirling.cli.process import ended_by_ctrl_c
 signal.signal(signal.SIGINT, signal.default_int_handler)
 loop = jax.jit(lambda x, n: jax.lax.fori_loop(0, n, lambda _, x: jax.numpy.sin(x) + 1, x))

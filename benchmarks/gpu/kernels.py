@@ -84,6 +84,13 @@ class Program:
             for inner in step.calls("body") + step.branches:
                 yield from (around + loops for loops in self.loops(inner))
 
+    def within(self, step: Instruction) -> Iterator[Instruction]:
+        """All that a loop or a branch runs, at any depth."""
+        for computation in step.calls("body") + step.calls("condition") + step.branches:
+            for inner in self.computations[computation].values():
+                yield inner
+                yield from self.within(inner)
+
     def kernels(self, loop: Instruction) -> list[Instruction]:
         """The fused kernels of a loop's body, the longest first."""
         (body,) = loop.calls("body")

@@ -9,10 +9,9 @@ from pathlib import Path
 import click
 import jax
 
-from .._background import INTERRUPTED
 from .._checks import InputError
-from ..ensemble.backends.devices import find_devices
-from ..solve.batching import disk_cache
+from ..runtime import devices, disk_cache
+from ..runtime.threads import INTERRUPTED
 from .shared_options import PER_ENGINE, axis_option, json_option, stacked
 from .summary import noting_what_is_read
 
@@ -66,7 +65,7 @@ class _OneDevice(Command):
         if folder := _cache_folder(ctx, stack):
             _keep_other_programs(folder)
         if device := ctx.params.pop("device"):
-            stack.enter_context(jax.default_device(find_devices(device)[0]))
+            stack.enter_context(devices.placed(device))
 
 
 class _ManyDevices(Command):
@@ -107,7 +106,9 @@ _computing_options = stacked(
     json_option,
     click.option("--no-cache", is_flag=True, help="Do not use or keep compiled code on disk."),
     click.option(
-        "--device", metavar="NAME", help="Run on cpu, gpu, gpu:1, ...  [default: what JAX finds]"
+        "--device",
+        metavar="NAME",
+        help="Run on cpu, gpu, gpu:1, ...  [default: where it ends soonest]",
     ),
 )
 

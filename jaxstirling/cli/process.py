@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Iterator
 
-from .._background import INTERRUPTED, exit_now
+from ..runtime.threads import INTERRUPTED, exit_now
 
 # Seconds that a command has, after Ctrl-C, to store its finished chunks and say how to resume.
 _GRACE = 1.2

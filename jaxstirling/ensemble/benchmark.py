@@ -4,14 +4,12 @@ import dataclasses
 import time
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
 
 from .._checks import whole_number
 from ..model.arrays import NumPyOrJax
 from ..model.system import System
-from ..solve.batching import platforms
-from .backends.devices import find_devices
+from ..runtime import devices
 from .sweep import sweep
 
 if TYPE_CHECKING:
@@ -34,13 +32,18 @@ class Throughput(NamedTuple):
         device: Their number and name.
         members: Pairs in the sweep.
         members_per_second: In the second of two equal calls of `sweep`.
-        first_call: Seconds, with any compiling.
+        first_call: The seconds of the first call, with any compiling.
+        later_call: The seconds of the second.
     """
 
     device: str
     members: int
     members_per_second: float
     first_call: float
+
+    @property
+    def later_call(self) -> float:
+        return self.members / self.members_per_second
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,24 +65,25 @@ class Benchmark:
 
 
 def benchmark(device: str | None = None, members: int | None = None) -> Benchmark:
-    """Measure members per second on a card and on the CPU, and compare their results.
+    """Time a first and a later sweep on a card and on the CPU, and compare their results.
 
     The members are seeded random pairs, with K up to 6e-5 and loads up to 4e-5.
 
     Args:
-        device: As for `sweep`. The default is what JAX finds.
+        device: As for `sweep`. The default is all CUDA cards.
         members: The default is 1,048,576 on a card. The CPU takes the first 32,768 at most.
 
     >>> js.benchmark("cpu", members=64).cpu.members
     64
     """
     members = _ON_CARD if members is None else whole_number("members", members)
-    chosen, host = find_devices(device), platforms.host()
     card = cpu = None
-    if chosen[0] != host:
-        card, on_card = _timed(chosen, members)
-    if host is not None:
-        cpu, on_cpu = _timed([host], min(members, _ON_CPU))
+    if device is None and devices.cards():
+        device = "cuda"
+    if device is not None and devices.find(device)[0].is_card:
+        card, on_card = _timed(device, members)
+    if devices.host():
+        cpu, on_cpu = _timed("cpu", min(members, _ON_CPU))
     if card is None or cpu is None:
         return Benchmark(card, cpu, np.nan, None)
     share = _agreeing(on_card.isel(case=slice(cpu.members)), on_cpu)
@@ -92,12 +96,12 @@ def standard_draws(members: int) -> dict[str, NumPyOrJax]:
     return {name: high * each for (name, high), each in zip(_HIGHEST.items(), draws.T, strict=True)}
 
 
-def _timed(devices: list[jax.Device], members: int) -> tuple[Throughput, "xr.Dataset"]:
+def _timed(device: str, members: int) -> tuple[Throughput, "xr.Dataset"]:
     axes = standard_draws(members)
     seconds = []
     for _ in range(2):
         began = time.perf_counter()
-        result = sweep(System(), "drifting", _RTOL, grid=False, device=devices, **axes)
+        result = sweep(System(), "drifting", _RTOL, grid=False, device=device, **axes)
         seconds.append(time.perf_counter() - began)
     first, second = seconds
     return Throughput(result.attrs["device"], members, members / second, first), result

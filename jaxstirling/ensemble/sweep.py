@@ -6,18 +6,20 @@ import functools
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
 from .._checks import InputError, whole_number
 from ..model.observer import ObserveFunction
 from ..model.state import State
 from ..model.system import System
+from ..runtime import devices
+from ..runtime.entry import entry_point
+from ..runtime.progress import report
 from ..solve.options import Options, checked_count, checked_options
-from .backends import cluster, devices
+from .backends import cluster
 from .backends import local as chunks
 from .checkpoint import Checkpoint
 from .members.derivatives import Derivatives, checked_names
@@ -38,7 +40,11 @@ if TYPE_CHECKING:
 # Each Lyapunov exponent shrinks the chunks this many times, so that one still takes about a second.
 _SMALLER_PER_EXPONENT = 8
 
+# Takes a function that gives the members of some chunks, and the numbers of the chunks to run.
+_Run: TypeAlias = Callable[..., Iterator[tuple[chunks.Numbers, Columns]]]
 
+
+@entry_point
 def sweep(
     system: System | Description,
     start: "str | State | Iterable[str]" = "drifting",
@@ -57,7 +63,7 @@ def sweep(
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     client: "Client | None" = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **parameters: ArrayLike,
 ) -> "xr.Dataset":
     """Long-run averages for every combination of some parameters.
@@ -82,12 +88,14 @@ def sweep(
             whether it is `chaotic`. `True` gives all, and a number the first few. They have the
             default tolerance and budget of `lyapunov`, and cost far more than the averages.
         precision: "double", or "single" for surveys at `rtol` of 1e-3 or looser.
-        device: A name such as "gpu" or "gpu:1", or JAX devices. The default is all local ones.
-        threads: Chunks to run at once. The default is one per core, or two per card.
-        chunk_size: The most members in a chunk. The default suits the device.
+        device: A name such as "cpu", "gpu" or "gpu:1", or JAX devices. By default the sweep runs on
+            the host's cores, and the CUDA cards join if it lasts long enough for them to compile.
+        threads: Batches to run at once. The default is one per core, or two per card.
+        chunk_size: The most members in a chunk, which is what a checkpoint stores at a time.
         checkpoint: A folder in which finished chunks are kept. The same call resumes from it.
         client: A `dask.distributed.Client` whose workers are to run the chunks.
-        progress: Show a progress bar on standard error.
+        progress: Whether to say on standard error what is going on. By default that appears after
+            2 s, on a terminal or in a notebook.
         **parameters: `coupling`, `load1`, `load2`, ..., or an engine parameter, each as a
             number or an axis. `load` sets all loads, and `delta_t2` one engine's ΔT.
             `xarray.DataArray`s are broadcast by the names of their dimensions, and along one
@@ -118,24 +126,30 @@ def sweep(
     )
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size)
-    if client is None:
-        runner = _local_runner(members, settings, device, threads, chunk_size)
-    else:
-        runner = _cluster_runner(members, settings, device, threads, chunk_size, client)
-    if settings.lyapunov and chunk_size is None:
-        smaller = runner.chunk_size // (_SMALLER_PER_EXPONENT * settings.lyapunov)
-        runner = runner._replace(chunk_size=max(smaller, 1))
-    count = chunks.chunk_count(members.size, family.engines, runner.chunk_size, runner.workers)
+    if threads is not None:
+        threads = whole_number("threads", threads)
 
     with contextlib.ExitStack() as stack:
-        store = None
+        if client is None:
+            placement = stack.enter_context(devices.placed(device))
+            workers = threads or chunks.side_by_side(placement.first)
+            run: _Run = functools.partial(
+                chunks.run_locally, options=settings, threads=threads, meanwhile=dataset.warm_up
+            )
+        else:
+            workers, run = _on_cluster(settings, device, threads, client)
+        if chunk_size is None:
+            smaller = _SMALLER_PER_EXPONENT * settings.lyapunov or 1
+            chunk_size = max(chunks.usual_chunk_size(family.engines) // smaller, 1)
+        count, store = chunks.chunk_count(members.size, family.engines, chunk_size, workers), None
         if checkpoint is not None:
             identity = provenance.fingerprint(members, settings)
             store = stack.enter_context(Checkpoint(checkpoint, identity, count))
             count = store.chunks
-        results, resumed = _collect(members, settings, asked, runner, count, store, progress)
+        results, resumed = _collect(members, settings, asked, run, count, store)
 
-    history = {"device": runner.name, "chunks": count, "members_resumed": resumed}
+    where = f"Dask cluster, {device or 'default'} devices" if client else placement.described()
+    history = {"device": where, "chunks": count, "members_resumed": resumed}
     result = dataset.assemble(
         "sweep",
         requested.variables(results, asked, members),
@@ -152,62 +166,25 @@ def _exponents(lyapunov: object, engines: int) -> int:
     return checked_count("lyapunov", lyapunov, engines)
 
 
-class _Runner(NamedTuple):
-    """A place to run chunks. `run` takes a chunk's members by number, and the numbers to run."""
-
-    name: str
-    run: Callable[..., Iterator[tuple[int, Columns]]]
-    chunk_size: int
-    workers: int
-
-
-def _local_runner(
-    members: Grid, settings: Options, device: "Devices", threads: int | None, chunk_size: int | None
-) -> _Runner:
-    chosen, engines = devices.find_devices(device), members.family.engines
-    if threads is None:
-        workers, threads = devices.side_by_side(chosen), devices.default_threads(chosen)
-    else:
-        workers = threads = whole_number("threads", threads)
-    share = min(-(-members.size // len(chosen)), chunk_size or members.size)
-    capacity = min(devices.capacity(one, engines, settings, share) for one in chosen)
-    run = functools.partial(
-        chunks.run_locally,
-        options=settings,
-        chosen=chosen,
-        threads=threads,
-        capacity=capacity,
-        meanwhile=dataset.warm_up,
-    )
-    return _Runner(f"{len(chosen)} x {chosen[0].device_kind}", run, chunk_size or capacity, workers)
-
-
-def _cluster_runner(
-    members: Grid,
-    settings: Options,
-    device: "Devices",
-    threads: int | None,
-    chunk_size: int | None,
-    client: "Client",
-) -> _Runner:
+def _on_cluster(
+    settings: Options, device: "Devices", threads: int | None, client: "Client"
+) -> tuple[int, _Run]:
+    """How many chunks a cluster runs at once, and how."""
     if threads is not None:
         raise InputError("threads has no effect with a client; set the workers' threads instead")
     if not isinstance(device, str | None):
         raise InputError(f"with a client, device must be a name such as 'gpu', got {device!r}")
-    workers = max(cluster.worker_threads(client), 1)
     run = functools.partial(cluster.run_on_cluster, settings=settings, device=device, client=client)
-    size = chunk_size or devices.cpu_capacity(members.family.engines)
-    return _Runner(f"Dask cluster, {device or 'default'} devices", run, size, workers)
+    return max(cluster.worker_threads(client), 1), run
 
 
 def _collect(
     members: Grid,
     settings: Options,
     asked: dict[str, requested.Requested],
-    runner: _Runner,
+    run: _Run,
     count: int,
     store: Checkpoint | None,
-    progress: bool,
 ) -> tuple[Columns, int]:
     """The results of all `count` chunks, and how many members came from the checkpoint."""
     results: Columns = {}
@@ -225,33 +202,33 @@ def _collect(
         else:
             remaining.append(number)
 
-    # What turns a running chunk's results into the user's units.
-    scaling: dict[int, tuple[Units, Derivatives | None]] = {}
+    # What turns the results of running chunks into the user's units.
+    scaling: dict[chunks.Numbers, tuple[Units, Derivatives | None]] = {}
 
-    def chunk(number: int) -> chunks.Chunk:
-        index = chunks.chunk_members(number, count, members.size)
+    def chunk(numbers: chunks.Numbers) -> chunks.Chunk:
+        index = chunks.chunk_members(numbers, count, members.size)
         batch, start, units = members.members(index)
         by = members.derivatives(index, settings.gradients) if settings.gradients else None
-        scaling[number] = units, by
+        scaling[numbers] = units, by
         return (
             chunks.Chunk(batch, start)
             if by is None
             else chunks.Chunk(by.batch, start, by.gradients)
         )
 
-    finished = runner.run(chunk, remaining)
-    bar = tqdm(total=members.size, initial=resumed, unit=" members", disable=not progress)
-    with bar, contextlib.closing(finished):  # type: ignore[type-var]  # it is a generator
-        for number, columns in finished:
-            columns = requested.in_user_units(columns, asked, *scaling.pop(number))
-            if store:
-                store.store(number, columns)
-            keep(number, columns)
-            bar.update(len(columns["regime"]))
+    report(len(names) / count)
+    with contextlib.closing(run(chunk, remaining)) as finished:  # type: ignore[type-var]
+        for numbers, together in finished:
+            together = requested.in_user_units(together, asked, *scaling.pop(numbers))
+            for number, columns in chunks.each_chunk(numbers, together, count, members.size):
+                if store:
+                    store.store(number, columns)
+                keep(number, columns)
+            report(len(names) / count)
     if incomplete := mark_missing(results, names):
         warnings.warn(
             f"some of the checkpoint's chunks are from another version, which did not compute "
             f"{', '.join(incomplete)}; these are NaN there. A new folder computes all afresh.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return results, resumed

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._checks import InputError, one_of, require, require_x64
+from ..runtime.entry import entry_point
 from ..solve.options import checked_rtol
 from .least_squares import RANGE, LeastSquares, Minimum
 from .measurements import Measurements
@@ -65,6 +66,7 @@ class Fit:
         return "\n".join(lines)
 
 
+@entry_point
 def fit(
     rig: Rig,
     measurements: Measurements,

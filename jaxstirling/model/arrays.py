@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
 # Inputs stay in NumPy until a program needs them, so that building one starts no device.
@@ -57,3 +58,8 @@ def in_double(tree: Tree) -> Tree:
 def choose(condition: Mask, yes: Tree, no: Tree) -> Tree:
     """Select between two trees, member by member."""
     return jax.tree.map(lambda a, b: jnp.where(like(condition, a), a, b), yes, no)
+
+
+def with_floats(dtype: DTypeLike, tree: Tree) -> Tree:
+    """A tree of arrays in another precision."""
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)

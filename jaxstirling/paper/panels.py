@@ -14,6 +14,7 @@ from ..analysis.bifurcations.transitions import transitions
 from ..ensemble.sweep import sweep
 from ..model.system import System
 from ..model.trig import TURN
+from ..runtime.entry import entry_point
 from ..solve.averaging.regime import Regime
 from ..solve.simulate import simulate
 from . import claims
@@ -32,6 +33,7 @@ class Paper(NamedTuple):
     forward: float
 
 
+@entry_point
 def reproduce(progress: bool = False) -> Paper:
     """Run the paper's hysteresis loop and trajectories, and test its claims on them."""
     loop = hysteresis(System(), coupling=_COUPLINGS, progress=progress)

@@ -11,8 +11,10 @@ from ..model.observer import ObserveFunction
 from ..model.starts import checked_start
 from ..model.state import State
 from ..model.system import System, checked_system
+from ..runtime.entry import entry_point
 from .autodiff.rules import long_run_results
-from .options import checked_budget, checked_rtol, checked_solver
+from .driver import may_need_fallback
+from .options import Method, checked_budget, checked_rtol, checked_solver
 from .outcome import Request
 from .results import Average, Diagnostics, Performance
 
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     import diffrax
 
 
+@entry_point
 def average(
     system: System,
     start: str | State = "drifting",
@@ -59,7 +62,9 @@ def average(
         max_steps=np.full(1, checked_budget(max_steps)),
         wanted=np.ones(1, bool),
     )
-    found = long_run_results(checked_solver(solver), Batch.of(system, observe), request)
+    batch = Batch.of(system, observe)
+    method = Method(checked_solver(solver), with_fallback=may_need_fallback(batch))
+    found = long_run_results(method, batch, request)
     return _of_one_member(*found, request)
 
 

@@ -1,87 +1,163 @@
-"""The one way into the solver: run the tuned pass, and see to the members that it leaves.
+"""The one way into the solver: run a pass on a processor, and see to the members that it leaves.
 
 `settle` is for JAX code, and `settle_on` for the host. Neither imports diffrax or the numerical
 code unless a program has to be traced, since that takes as long as loading a stored one.
 """
 
-from typing import TYPE_CHECKING
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
 
-from ..model.arrays import NumPyOrJax, choose, like
-from .autodiff import sensitivities
-from .batching import executables, platforms
-from .batching.backend import Workload
-from .batching.packing import map_members
-from .batching.staging import Staged
+from .._checks import is_traced
+from ..model.dynamics import Batch
+from ..model.engines.conductance import Engine
+from ..model.state import Crank
+from ..runtime import devices
+from ..runtime.devices import Processor
+from ..runtime.primitive import MemberFunction
+from ..runtime.programs import Program
+from . import layout, sensitivities
+from .layout.base import Layout, in_force
+from .options import Method
 from .outcome import Outcome, Problem, Status
+from .pool import map_members, padded, per_member
 from .results import Solution, solution_of
 
-if TYPE_CHECKING:
-    from .options import Solver
+# Values that a program holds for each member and for each lane, per engine and motion.
+# `make gpu-check` shows the total.
+_PER_MEMBER, _PER_LANE = 250, 1500
+# Two of a card's batches are under way at once. Both have to fit, with half of the memory to spare.
+_MEMORY_SHARE = 1 / 4
+# The tuned path gives up once the damping is over 0.4 times the frequency at which a stopped crank
+# swings; see `FixedStepper.plan`. This leaves a margin for the way in which both are found here.
+_LIGHT_DAMPING = 0.3
+_SLOW_TURN = 1e-3  # a speed at which the torque is still linear in it
+
+# Numbers of members that ran out of memory, by processor and kind of work.
+_too_many: dict[object, int] = {}
 
 
-def one_pass(problem: Problem, solver: "Solver") -> Solution:
+def may_need_fallback(batch: Batch) -> bool:
+    """Whether the tuned path might give up a member, so that a user's `jit` needs the fallback.
+
+    It will not if the engine is the paper's, is not being traced, and has light friction.
+    """
+    engine = batch.engine
+    if type(engine) is not Engine or not batch.has_closed_forms or is_traced(engine):
+        return True
+    angle = np.linspace(0, 2 * np.pi, 16, endpoint=False)[:, None, None]
+    engine = jax.tree.map(np.asarray, engine)
+    resting, turning = (
+        engine.torque(Crank(angle, speed, np.sin(angle), np.cos(angle)))  # type: ignore[arg-type]
+        for speed in (0.0, _SLOW_TURN)
+    )
+    damping = (resting - turning).mean(0) / _SLOW_TURN
+    libration = np.sqrt(np.ptp(resting, axis=0))
+    return not damping.max() < _LIGHT_DAMPING * libration.max()
+
+
+def one_pass(problem: Problem, settings: tuple[Method, Layout]) -> Solution:
     from . import program
 
-    return program.one_pass(problem, solver)
+    method, chosen = settings
+    with in_force(chosen):
+        return program.one_pass(problem, method)
 
 
-def _fallback() -> "Solver":
-    import diffrax
-
-    return diffrax.Tsit5()
-
-
-def _only(problem: Problem, wanted: Bool[NumPyOrJax, " member"]) -> Problem:
-    return problem._replace(request=problem.request._replace(wanted=wanted))
-
-
-def _settle_traced(problem: Problem, solver: "Solver") -> Solution:
-    solution = one_pass(problem, solver)
-    if solver is not None:
-        return solution
-    left = solution.status == Status.GAVE_UP.value
-    return choose(left, one_pass(_only(problem, left), _fallback()), solution)
+def program_for(processor: Processor, problem: Problem, method: Method, size: int) -> Program:
+    """The program that takes so many members of such a problem at a time."""
+    chosen, engines = layout.for_processor(processor), problem.batch.engines
+    hands_over = processor.is_card and bool(devices.host())
+    method = dataclasses.replace(method, with_fallback=False, hands_over=hands_over)
+    tangents = sensitivities.count(problem.directions)
+    lanes = min(chosen.lanes(engines, tangents, method.dtype, method.solver is None), size)
+    options = chosen.compiler_options(engines * lanes * max(tangents, 1))
+    outline = map_members(lambda x: jax.ShapeDtypeStruct((*x.shape[:-1], size), x.dtype), problem)
+    return Program.of(one_pass, outline, (method, chosen), options, processor.device)
 
 
-def settle_on(device: jax.Device, problem: Problem, solver: "Solver") -> Solution:
-    """Settle a problem of NumPy arrays. The fallback is compiled only if a member needs it."""
-    solution = _run(device, problem, solver)
-    if solver is None and (left := solution.status == Status.GAVE_UP).any():
-        found = _run(device, _only(problem, left), _fallback())
-        return jax.tree.map(lambda a, b: np.where(like(left, a), a, b), found, solution)
-    return solution
+def capacity(processor: Processor, problem: Problem) -> int:
+    """The members that a sweep's program takes at a time, whatever the size of the sweep."""
+    chosen, engines = layout.for_processor(processor), problem.batch.engines
+    size, lanes = chosen.capacity(engines), chosen.lanes(engines)
+    if processor.is_card:
+        motions = 1 + sensitivities.count(problem.directions)
+        room = _MEMORY_SHARE * processor.memory / (motions * engines * np.float64().nbytes)
+        while size > 1 and size * _PER_MEMBER + min(size, lanes) * _PER_LANE > room:
+            size //= 2
+    return size
 
 
-def _run(device: jax.Device, problem: Problem, solver: "Solver") -> Solution:
-    batch, chosen = problem.batch, platforms.for_device(device)
-    work = Workload(batch.engines, batch.members, sensitivities.count(problem.directions))
-    state_size = batch.engines * chosen.schedule(work).widths[0] * max(work.tangents, 1)
-    solution = executables.call(one_pass, problem, solver, device, chosen, state_size)
-    if (slow := solution.status == Status.RUNNING).any():
-        return _finish_on_host(problem, solver, solution, np.flatnonzero(slow))
-    return solution
-
-
-def _finish_on_host(
-    problem: Problem, solver: "Solver", solution: Solution, slow: np.ndarray
+def settle_on(
+    processor: Processor, problem: Problem, method: Method, size: int | None = None
 ) -> Solution:
-    """Run the members that an accelerator deferred again, from their start, on the CPU."""
-    # Always the same number at a time, so that one program serves.
-    size, host = platforms.HANDFUL, platforms.host()
-    few = map_members(lambda x: x[..., np.resize(slow, size)], problem)
-    finished = _run(host, _only(few, np.arange(size) < len(slow)), solver)
+    """Settle a problem of NumPy arrays, `size` members at a time; by default, all at once.
+
+    The host runs a card's stragglers again from their start, and gives the members that the tuned
+    path gave up to an adaptive solver. Each of those programs is compiled only if it is needed.
+    """
+    size = size or problem.batch.members
+    solution = _in_pieces(processor, problem, method, size)
+    on_host = processor.is_card and bool(devices.host())
+    if on_host:
+        left = np.isin(solution.status, (Status.RUNNING, Status.GAVE_UP))
+    else:
+        left = (solution.status == Status.GAVE_UP) & (method.solver is None)
+    if not left.any():
+        return solution
+
+    rest = map_members(lambda x: x[..., left], problem)
+    if on_host:
+        host = devices.host()[0]
+        found = settle_on(host, rest, method, capacity(host, rest))
+    else:
+        import diffrax
+
+        found = settle_on(
+            processor, rest, dataclasses.replace(method, solver=diffrax.Tsit5()), size
+        )
 
     def filled(everyone: np.ndarray, these: np.ndarray) -> np.ndarray:
         everyone = everyone.copy()
-        everyone[..., slow] = these[..., : len(slow)]
+        everyone[..., left] = these
         return everyone
 
-    return jax.tree.map(filled, solution, finished)
+    return jax.tree.map(filled, solution, found)
+
+
+def _in_pieces(processor: Processor, problem: Problem, method: Method, size: int) -> Solution:
+    """One pass, `size` members at a time, or fewer if the memory runs out."""
+    members = problem.batch.members
+    kind = processor, problem.batch.engines, sensitivities.count(problem.directions), method
+    while size >= _too_many.get(kind, np.inf):
+        size = -(-size // 2)
+    program = program_for(processor, problem, method, size)
+
+    def piece(first: int) -> Solution:
+        count = min(size, members - first)
+        these = padded(map_members(lambda x: x[..., first : first + size], problem), size)
+        these.request.wanted[count:] = False
+        return jax.tree.map(lambda x: x[..., :count], program(these))
+
+    try:
+        pieces = [piece(first) for first in range(0, members, size)]
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        # JAX gives the status code only as part of the message.
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        if size == 1:
+            raise MemoryError(
+                f"one member does not fit in the memory of {processor.name}"
+            ) from error
+        _too_many[kind] = size
+        return _in_pieces(processor, problem, method, size)
+    return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *pieces)
+
+
+def _traced(platform: str, problem: Problem, method: Method) -> Solution:
+    return one_pass(problem, (method, layout.for_platform(platform)))
 
 
 def _outline(problem: Problem) -> Solution:
@@ -90,4 +166,4 @@ def _outline(problem: Problem) -> Solution:
     return solution_of(problem, blank)
 
 
-settle = Staged(_settle_traced, settle_on, _outline)
+settle = MemberFunction(_traced, settle_on, _outline, per_member)

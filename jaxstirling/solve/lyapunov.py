@@ -14,9 +14,9 @@ from ..model.show import show
 from ..model.starts import checked_start
 from ..model.state import State
 from ..model.system import System, checked_system
+from ..runtime.entry import entry_point
 from .exponents import lanes
 from .exponents.tracking import Answer, Question
-from .instalments import checked_progress
 from .options import checked_count
 
 USUAL_RTOL = 1e-3
@@ -56,6 +56,7 @@ class Spectrum(eqx.Module):
         return f"Spectrum({', '.join(f'{name}={show(vars(self)[name])}' for name in names)})"
 
 
+@entry_point
 def lyapunov(
     system: System,
     start: str | State = "drifting",
@@ -79,8 +80,7 @@ def lyapunov(
             much, since its error falls only as the square root of the time.
         count: How many of the largest exponents to find; by default, all. The cost grows with it.
         max_steps: The budget of time steps. They are taken in rounds of 16,128, and at least one.
-        progress: Whether to show a bar on standard error. By default it appears after 2 s. There is
-            none under `jit`.
+        progress: As for `sweep`.
 
     >>> locked = js.lyapunov(js.System(coupling=1.6e-5), "locked")
     >>> np.round(1e3 * np.array(locked.exponents[1:]), 2).tolist(), bool(locked.chaotic)
@@ -98,7 +98,7 @@ def lyapunov(
         max_steps=np.full(1, whole_number("max_steps", max_steps)),
         count=2 * engines if count is None else checked_count("count", count, engines),
     )
-    return _of_one_member(lanes.answer(_without_derivative(question), checked_progress(progress)))
+    return _of_one_member(lanes.answer(_without_derivative(question), None))
 
 
 @jax.custom_jvp

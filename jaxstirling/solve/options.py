@@ -16,7 +16,7 @@ Solver: TypeAlias = "diffrax.AbstractSolver | None"  # `None` is the tuned path
 
 USUAL_GRADIENTS = ("load", "coupling")  # what `gradients=True` stands for
 
-# Rounding alone leaves about a third of these in the heat; see `convergence.rounding_error`.
+# Rounding alone leaves about a third of these in the heat; see `accuracy.rounding_error`.
 _TIGHTEST = {"double": 1e-12, "single": 1e-3}
 _LOOSEST = 0.1  # looser would save nothing, since the shortest window is already that good
 
@@ -58,6 +58,27 @@ def checked_solver(solver: object) -> Solver:
 
 
 @dataclasses.dataclass(frozen=True)
+class Method:
+    """What a compiled program of the solver depends on, beside the shapes and the layout.
+
+    Attributes:
+        solver: A diffrax solver, or `None` for the tuned path.
+        precision: "double" or "single"; or "auto", until the device is known.
+        with_fallback: Whether the program also steps the members that the tuned path gives up.
+        hands_over: Whether it may leave its last slow members unfinished, for the host.
+    """
+
+    solver: Solver = None
+    precision: str = "double"
+    with_fallback: bool = False
+    hands_over: bool = False
+
+    @property
+    def dtype(self) -> type[np.floating]:
+        return np.float32 if self.precision == "single" else np.float64
+
+
+@dataclasses.dataclass(frozen=True)
 class Options:
     """How members are to be solved."""
 
@@ -69,8 +90,8 @@ class Options:
     lyapunov: int = 0  # how many exponents to find afterwards
 
     @property
-    def dtype(self) -> type[np.floating]:
-        return np.float64 if self.precision == "double" else np.float32
+    def method(self) -> Method:
+        return Method(self.solver, self.precision)
 
 
 def _checked_gradients(gradients: object) -> tuple[str, ...]:

@@ -10,9 +10,8 @@ from ..model.arrays import Count, Mask, NumPyOrJax, PerMember
 from ..model.dynamics import Batch
 from ..model.starts import Start
 from ..model.state import State
-from .autodiff.sensitivities import Directions, count
-from .averaging.convergence import Estimate
-from .averaging.scatter import Scatter
+from .accuracy import Estimate, Scatter
+from .sensitivities import Directions, count
 
 
 class Request(NamedTuple):

@@ -10,21 +10,18 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from .._checks import is_traced
-from ..model.arrays import TINY, Count, Mask, NumPyOrJax, PerEngine, PerMember, like
+from ..model.arrays import Count, Mask, NumPyOrJax, PerEngine, PerMember, like
 from ..model.dynamics import Batch
 from ..model.observables import Observables, Rows
 from ..model.show import show
 from ..model.state import State
-from .autodiff import sensitivities
-from .averaging.convergence import derivative_tolerance
+from . import sensitivities
+from .accuracy import derivative_tolerance
 from .averaging.regime import Regime, classify, clusters
-from .averaging.scatter import POPULATION, STANDARD_ERRORS, Scatter
 from .outcome import Outcome, Problem, Status
 
 # A derivative that has not settled to this share within the budget is not reported.
 _USABLE_DERIVATIVE = 1e-2
-_UNMET = 2  # times rtol: an error that has not met it is lowered no further
-_POWER_OF_SPEED = 3  # with which a load's power may grow, as a quadratic one's does
 
 
 class Average(eqx.Module):
@@ -149,7 +146,7 @@ class Solution(NamedTuple):
 
 
 def solution_of(problem: Problem, outcome: Outcome) -> Solution:
-    """Read the results, and their derivatives, from the means."""
+    """Read the results from the means. The outcome's `scatter` holds the errors to report."""
     batch, request, directions = problem
     estimate = outcome.estimate
     good = (outcome.status == Status.INTEGRATED.value) | (outcome.status == Status.ON_ORBIT.value)
@@ -159,7 +156,7 @@ def solution_of(problem: Problem, outcome: Outcome) -> Solution:
 
     omega = Observables.from_rows(estimate.means, batch).omega
     regime, resting = classify(omega, estimate.resolution)
-    error, power_error, efficiency_error = _errors(batch, request.rtol, outcome)
+    error, power_error, efficiency_error = outcome.scatter
     gradient_error = estimate.derivative_error.max(0, initial=0 if directions else np.nan)
     diagnostics = Diagnostics(
         regime=known(regime, Regime.FAILED.value),
@@ -186,32 +183,6 @@ def solution_of(problem: Problem, outcome: Outcome) -> Solution:
         of_means, batch, directions, known(estimate.means, 0), changes
     )
     return Solution(performance, diagnostics, derivatives, outcome.status)
-
-
-def _errors(batch: Batch, rtol: PerMember, outcome: Outcome) -> Scatter:
-    """The errors to report: the convergence test's or, where that was never met, the scatter's."""
-    estimate, scatter = outcome.estimate, outcome.scatter
-    error, statistical = estimate.error, jnp.maximum(scatter.means, estimate.hidden)
-    estimated = jnp.isfinite(error) & jnp.isfinite(statistical)
-    # A regular motion's samples may swing widely, and yet average out as the convergence test saw.
-    # Among a population it cannot look for slow resonances, so there it is no bound.
-    bound = 1 if batch.engines >= POPULATION else STANDARD_ERRORS
-    tested = jnp.where(outcome.unstable, jnp.inf, error / bound)
-    # However small those are, they must not make a member pass for converged.
-    statistical = jnp.maximum(jnp.minimum(statistical, tested), jnp.minimum(error, _UNMET * rtol))
-    unmet = (error > rtol) & estimated
-    error = jnp.where(unmet, statistical, error)
-
-    means = Observables.from_rows(estimate.means, batch)
-    gain: PerMember | int = _POWER_OF_SPEED
-    if means.load_power is None:
-        gain = abs(batch.loads * means.omega).sum(0) / (abs(means.power(batch.loads)) + TINY)
-    power = jnp.where(jnp.isfinite(error), gain * error, jnp.inf)
-    return Scatter(
-        means=error,
-        power=jnp.where(unmet, jnp.minimum(scatter.power, power), power),
-        efficiency=jnp.where(unmet, jnp.minimum(scatter.efficiency, power + error), power + error),
-    )
 
 
 def performance_of(

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._background import interruptible, is_transforming
 from .._checks import (
     InputError,
     is_traced,
@@ -22,9 +21,11 @@ from .._checks import (
 from ..model.starts import checked_start
 from ..model.state import State
 from ..model.system import System, checked_system
+from ..runtime.entry import entry_point
+from ..runtime.progress import in_instalments
+from ..runtime.threads import interruptible, is_transforming
 from .autodiff.reverse import by_forward_mode
 from .constant_steps import Adams
-from .instalments import checked_progress, in_instalments
 from .options import checked_rtol, checked_solver
 from .simulation.conditions import Conditions
 from .simulation.control import ErrorControl, StepControl
@@ -38,6 +39,7 @@ _USUAL_RTOL = 1e-11
 _FIRST_INSTALMENT = 4096  # steps times engines: some milliseconds
 
 
+@entry_point
 def simulate(
     system: System,
     ts: Sequence[float] | ArrayLike,
@@ -82,7 +84,7 @@ def simulate(
     require_x64()
     system, ts = checked_system(system), real_axis("ts", ts)
     require("each step of ts", ts[1:] - ts[:-1], lambda step: step >= 0, "zero or positive")
-    engines, progress = len(system.loads), checked_progress(progress)
+    engines = len(system.loads)
     simulation = Simulation(
         Conditions.steady(system) if schedule is None else Conditions.scheduled(schedule, engines),
         _control(engines, rtol, solver, noise, key, dt),
@@ -102,8 +104,6 @@ def simulate(
         interruptible(begin)(simulation),
         share_done,
         least=max(_FIRST_INSTALMENT // engines, 1),
-        progress=progress,
-        name="simulate",
     )
     return trajectory_of(
         ts, interruptible(quantities_along)(simulation.conditions, ts, run.samples)

@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import re
 import subprocess
@@ -10,13 +11,13 @@ import numpy as np
 import pytest
 
 import jaxstirling as js
-from jaxstirling.ensemble.backends import devices
-from jaxstirling.ensemble.backends import local as chunks
-from jaxstirling.ensemble.members.family import family_of
-from jaxstirling.ensemble.members.grid import Grid
-from jaxstirling.solve.batching import executables as compiled
-from jaxstirling.solve.driver import settle
+from jaxstirling.ensemble.backends.local import Chunk
+from jaxstirling.model.dynamics import Batch
+from jaxstirling.model.starts import checked_start
+from jaxstirling.runtime import devices, programs
+from jaxstirling.solve import driver
 from jaxstirling.solve.options import Options
+from jaxstirling.solve.pool import padded
 
 COUPLINGS = np.linspace(0, 6e-5, 101)
 
@@ -25,9 +26,9 @@ COUPLINGS = np.linspace(0, 6e-5, 101)
 def test_all_devices_share_a_grid_that_does_not_divide_evenly(tmp_path):
     code = """
 import sys, numpy as np, jaxstirling as js
-from jaxstirling.solve.batching import executables
+from jaxstirling.runtime import programs
 js.save(js.sweep(js.System(), coupling=np.linspace(0, 6e-5, 101)), sys.argv[1])
-print(sorted(key.device.id for key in executables._executables))
+print(sorted(key.device.id for key in programs._compiled))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     run = subprocess.run(
@@ -64,37 +65,50 @@ print(len(found.devices()), *np.ravel(found))
 
 @pytest.mark.slow
 def test_a_chunk_that_runs_out_of_memory_is_halved(monkeypatch):
-    expected, real, sizes = js.sweep(js.System(), coupling=COUPLINGS), compiled.call, []
+    expected, real, sizes = js.sweep(js.System(), coupling=COUPLINGS), programs.Program.__call__, []
 
-    def small_card(function, problem, *rest):
+    def small_card(program, problem):
         sizes.append(problem.batch.members)
         if sizes[-1] > 40:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return real(function, problem, *rest)
+        return real(program, problem)
 
-    monkeypatch.setattr(chunks, "_too_large", {})
-    monkeypatch.setattr(compiled, "call", small_card)
+    monkeypatch.setattr(driver, "_too_many", {})
+    monkeypatch.setattr(programs.Program, "__call__", small_card)
     result = js.sweep(js.System(), coupling=COUPLINGS, threads=1, device="cpu")
     assert sizes == [4096, 2048, 1024, 512, 256, 128, 64, 32, 32, 32, 32]
     np.testing.assert_allclose(result.omega, expected.omega, rtol=1e-9)
 
 
-def test_chunks_are_sized_to_a_cards_memory():
-    def capacity(gibibytes, members=10**6, engines=2, **settings):
+def problem_of(system, options):
+    start = checked_start("drifting", len(system.loads))
+    problem, _ = Chunk(Batch.of(system), start).problem(options)
+    return problem
+
+
+def test_a_program_is_sized_to_a_cards_memory():
+    def capacity(gibibytes, engines=2, **settings):
         card = types.SimpleNamespace(
             platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes << 30}
         )
-        return devices.capacity(card, engines, Options(**settings), members)
+        problem = problem_of(js.System(np.zeros(engines)), Options(**settings))
+        return driver.capacity(devices.Processor.of(card), problem)
 
-    assert (
-        capacity(1, gradients=("load",))
-        < capacity(1)
-        < capacity(1, precision="single")
-        < capacity(40)
-    )
-    # There are few sizes, since each has to be compiled, but a large system is not padded.
-    assert capacity(40, members=5000) == capacity(40, members=60_000) == 2**16
-    assert capacity(40, members=1, engines=1000) == 1
+    assert capacity(1, gradients=("load",)) < capacity(1) < capacity(12) == capacity(60) == 2**19
+    assert capacity(60, engines=100_000) == 1
+
+
+@pytest.mark.parametrize("platform", ["tpu", "METAL", "rocm"])
+def test_other_platforms_are_used_only_when_named(monkeypatch, platform):
+    other, real = types.SimpleNamespace(platform=platform, id=0), jax.local_devices
+
+    def local_devices(backend=None):
+        return [other] if backend in (None, platform.lower()) else real(backend=backend)
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    assert devices.placement().reserve() == []
+    assert js.sweep(js.System()).device == "1 x cpu"
+    assert devices.find(platform) == [devices.Processor(other, is_card=True)]
 
 
 def test_a_missing_device_passes_on_the_reason():
@@ -117,9 +131,9 @@ def lowered_for_cuda(function, *arguments):
     ],
 )
 def test_kernels_lower_for_cuda_without_callbacks(system, settings):
-    batch, start, _ = Grid(family_of(system), {}, "drifting").everyone()
-    problem = chunks.padded(batch, start, settings, 256)
-    text = lowered_for_cuda(lambda problem: settle(problem, settings.solver), problem)
+    problem = padded(problem_of(system, settings), 256)
+    method = dataclasses.replace(settings.method, with_fallback=True)
+    text = lowered_for_cuda(lambda problem: driver.settle(problem, method), problem)
     assert "stablehlo.while" in text
     assert "callback" not in text
     # The cranks that a block stores are in the precision that was asked for.

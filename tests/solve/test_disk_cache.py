@@ -9,10 +9,8 @@ import pytest
 
 import jaxstirling as js
 from jaxstirling.model.dynamics import Batch
-from jaxstirling.solve.batching import disk_cache, executables
-from jaxstirling.solve.batching.authorship import is_library_code
-from jaxstirling.solve.batching.cpu import Cpu
-from jaxstirling.solve.exponents import lanes
+from jaxstirling.runtime import disk_cache, programs, xla
+from jaxstirling.runtime.programs import Program, is_library_code
 
 GAIN = 2.0
 
@@ -27,11 +25,11 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
-def in_new_process():
+def in_new_process(**options):
     """As far as the programs in memory go."""
-    found = executables.call(amplified, np.ones(3), None, jax.devices("cpu")[0], Cpu(), 0)
-    for key in [key for key in executables._executables if key.function is amplified]:
-        del executables._executables[key]
+    program = Program.of(amplified, np.ones(3), object(), options, jax.devices("cpu")[0])
+    found = program(np.ones(3))
+    del programs._compiled[program]
     return found[0]
 
 
@@ -111,14 +109,33 @@ print("diffrax" in sys.modules, "xarray" in sys.modules)
     assert run.stdout.splitlines() == ["True True", "False False"], run.stderr
 
 
-@pytest.mark.slow
-def test_a_users_jit_loads_the_program_that_was_traced_before(folder, monkeypatch):
-    def lowered(platforms=("cpu",)):
-        jax.clear_caches()
-        function = jax.jit(lambda coupling: js.lyapunov(js.System(coupling=coupling)).exponents)
-        return function.trace(1e-5).lower(lowering_platforms=platforms).as_text()
+@pytest.fixture
+def warns_once():
+    xla.going_on_without.cache_clear()
 
-    first = lowered()
-    assert "stablehlo.case" in lowered(("cpu", "cuda"))
-    monkeypatch.setattr(lanes, "advance", None)  # tracing would now fail
-    assert lowered() == first
+    def check(feature, call, expected):
+        with pytest.warns(RuntimeWarning, match=f"{feature}.*goes on without it") as warned:
+            assert call() == call() == expected
+        assert len(warned) == 1
+
+    return check
+
+
+def test_an_unknown_option_of_xla_is_left_out(folder, warns_once):
+    options = xla.cpu_options(0) | {"xla_cpu_of_tomorrow": True}
+    warns_once("xla_cpu_of_tomorrow", lambda: in_new_process(**options), 2)
+
+
+def test_without_the_serialiser_programs_are_compiled_afresh(folder, warns_once, monkeypatch):
+    in_new_process()
+    monkeypatch.setitem(sys.modules, "jax.experimental.serialize_executable", None)
+    warns_once("on disk", in_new_process, 2)
+
+
+def test_without_hints_the_result_is_the_same(warns_once, monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+
+    def hinted(x):
+        return xla.as_one_kernel(lambda x: 2 * x, xla.unfused(xla.copied, x))
+
+    warns_once("set_xla_metadata", lambda: jax.jit(lambda x: hinted(x))(3.0), 6)

@@ -17,6 +17,7 @@ from ...model.starts import given
 from ...model.state import State
 from ...model.system import System
 from ...model.trig import TURN
+from ...runtime.entry import entry_point
 from ...solve.averaging.regime import Regime
 from ...solve.options import checked_options
 from .host import computed
@@ -36,6 +37,7 @@ class _Starts(NamedTuple):
     coords: dict[str, tuple[str, np.ndarray, dict[str, str]]]
 
 
+@entry_point
 def basins(
     system: System | Description,
     *,

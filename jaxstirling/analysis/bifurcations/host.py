@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import jax
 
-from ..._background import GLANCE, Job, interruptible
+from ...runtime.threads import GLANCE, Job, interruptible
 
 Result = TypeVar("Result")
 

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
 from ..._checks import InputError
 from ...ensemble.backends.local import evaluate
@@ -18,6 +17,8 @@ from ...model.starts import Start
 from ...model.state import State
 from ...model.system import System
 from ...model.trig import TURN
+from ...runtime.entry import entry_point
+from ...runtime.progress import report
 from ...solve.averaging.regime import Regime
 from ...solve.options import checked_options
 from ...solve.stepping.beat import at_widest
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+@entry_point
 def hysteresis(
     system: System | Description,
     start: str | Sequence[str] | State = "drifting",
@@ -33,7 +35,7 @@ def hysteresis(
     *,
     max_steps: int | None = None,
     step: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **parameters: ArrayLike,
 ) -> "xr.Dataset":
     """The forward process along one axis, then the backward process from where that ended.
@@ -46,7 +48,7 @@ def hysteresis(
         start: Where the first step begins. A list of names runs as a batch.
         rtol, max_steps: As for `average`.
         step: The axis to step along. The default is the first one given.
-        progress: Show a progress bar on standard error.
+        progress: As for `sweep`.
         **parameters: As for `sweep`. Axes other than the stepped one run as a batch.
 
     Returns:
@@ -75,7 +77,7 @@ def hysteresis(
     found: list[Columns] = []
     state = None  # in the user's units, which for a rig change with ΔT
     visits = [*range(count), *reversed(range(count))]
-    for position in tqdm(visits, unit=" steps", disable=not progress):
+    for position in visits:
         batch, begin, units = grid.members(position * width + np.arange(width))
         if state is not None:
             begin = _onward(State(state.theta, state.omega / units.speed), begin)
@@ -87,6 +89,7 @@ def hysteresis(
             state = jax.device_get(at_widest(batch, state, beat))
         state = State(state.theta, state.omega * units.speed)
         found.append(dataset.in_user_units(columns, units))
+        report(len(found) / len(visits))
 
     found[count:] = reversed(found[count:])
     columns = {name: np.concatenate([part[name] for part in found], -1) for name in found[0]}

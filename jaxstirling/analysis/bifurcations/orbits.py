@@ -18,6 +18,7 @@ from ...model.state import State
 from ...model.system import System
 from ...model.trig import TURN
 from ...model.units import Units
+from ...runtime.entry import entry_point
 from ...solve.periodic.continuation import Branch, LostOrbit
 from ...solve.periodic.floquet import linearised, multipliers
 from ...solve.periodic.newton import Orbit, Unknowns
@@ -87,6 +88,7 @@ def _orbit_required() -> Iterator[None]:
         ) from None
 
 
+@entry_point
 def locked_orbits(system: System | Description) -> LockedOrbits:
     """Solve for the stable locked orbit and for its saddle, without integrating to them.
 
@@ -140,6 +142,7 @@ def _described(batch: Batch, orbit: Orbit, units: Units) -> LockedOrbit:
     )
 
 
+@entry_point
 def locked_branch(
     system: System | Description, *, max_coupling: float | None = None, points: int = 61
 ) -> "xr.Dataset":

@@ -12,6 +12,7 @@ from ...model.engines.base import AbstractEngine
 from ...model.loads import CONSTANT
 from ...model.starts import given, running_start
 from ...model.system import System
+from ...runtime.entry import entry_point
 from ...solve.options import checked_options
 from .brackets import first_no, narrow
 from .host import computed
@@ -43,6 +44,7 @@ class Threshold(NamedTuple):
         return self.upper - self.lower <= _NARROW * abs(self.value)
 
 
+@entry_point
 def stall_point(
     system: AbstractEngine | System | Description, parameter: str = "load"
 ) -> Threshold:

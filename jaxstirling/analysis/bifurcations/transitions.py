@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ..._background import interruptible
 from ..._checks import InputError, require_x64
 from ...ensemble.backends.local import evaluate
 from ...ensemble.members.family import Description, family_of
@@ -20,6 +19,8 @@ from ...model.scales import Scales
 from ...model.starts import given, named_start, running_start
 from ...model.state import State
 from ...model.system import System
+from ...runtime.entry import entry_point
+from ...runtime.threads import interruptible
 from ...solve.averaging.regime import Regime
 from ...solve.options import Options
 from ...theory.pendulum import PendulumTransitions, pendulum_estimates
@@ -41,6 +42,7 @@ _UNCOUPLED = Options(rtol=1e-4, max_steps=100_000)
 _RIPPLES = 3
 
 
+@entry_point
 def transitions(system: System | Description, **parameters: ArrayLike) -> "xr.Dataset":
     """K_bd, below which the engines cannot stay locked, and K_fd, above which they cannot drift.
 

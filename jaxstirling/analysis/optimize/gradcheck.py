@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ... import theory
-from ..._background import interruptible
 from ..._checks import InputError
 from ...ensemble.members.family import Family, family_of
 from ...model.engines.conductance import Engine
 from ...model.starts import checked_start
 from ...model.state import State
 from ...model.system import System
+from ...runtime.entry import entry_point
+from ...runtime.threads import interruptible
 from ...solve.average import average
 from ...solve.averaging.regime import Regime
 from .objective import Function, Objective
@@ -124,6 +125,7 @@ class GradientCheck:
         return "\n".join(lines)
 
 
+@entry_point
 @interruptible
 def gradient_check(
     system: Source,

@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from ... import theory
-from ..._background import interruptible
 from ..._checks import InputError, one_of
 from ...ensemble.backends.local import evaluate
 from ...ensemble.members.grid import in_units
@@ -21,6 +20,7 @@ from ...ensemble.output.dataset import in_user_units
 from ...model.observer import ObserveFunction
 from ...model.starts import checked_start, given
 from ...model.state import State
+from ...runtime.threads import interruptible
 from ...solve.average import average
 from ...solve.options import Options, checked_options
 from ...solve.results import Average

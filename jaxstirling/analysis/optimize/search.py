@@ -12,6 +12,7 @@ from ..._checks import whole_number
 from ...model.observer import ObserveFunction
 from ...model.starts import STARTS, checked_start
 from ...model.state import State
+from ...runtime.entry import entry_point
 from ...solve.averaging.regime import Regime
 from .ascent import AT_MAXIMUM, Reasons, Sample, highest, maximise
 from .constraints import Fixed, Interval, Limits, constrained
@@ -31,6 +32,7 @@ _OUTCOMES = {
 }
 
 
+@entry_point
 def optimize(
     system: Source,
     objective: str | Function = "efficiency",
@@ -79,6 +81,7 @@ def optimize(
     return search(target, start, bounds, keep_branch, optimizer, max_iterations)
 
 
+@entry_point
 def optimize_loads(
     system: Source,
     objective: str = "efficiency",

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..._background import interruptible
 from ..._checks import InputError
+from ...runtime.threads import interruptible
 from .unknowns import Points, Runs, Values
 
 if TYPE_CHECKING:

@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING
 
 from ..._checks import InputError
 from ..._version import __version__
+from ...runtime import devices
 from ...solve.options import Options
 from ..output.columns import Columns
-from . import devices
-from .local import Chunk, run_chunk
+from .local import Chunk, Numbers, run_chunk
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -87,9 +87,9 @@ def _on_worker(chunk: Chunk, options: Options, device: str | None) -> Columns:
             "here. Restart the workers if their module has changed, do not change its globals, and "
             "install the same version of JAX on every machine."
         )
-    chosen = devices.find_devices(device)[0]
-    capacity = devices.capacity(chosen, batch.engines, options, batch.members)
-    return run_chunk(chunk, options, chosen, capacity)
+    # A worker lives long, and so has time to compile for its card.
+    chosen = devices.find(device) if device else devices.cards() or devices.placement().first
+    return run_chunk(chunk, options, chosen[0])
 
 
 def _guarded(work: Callable[[], Columns] | None) -> Callable[[], Columns | str | None]:
@@ -161,12 +161,12 @@ class _Watch:
 
 
 def run_on_cluster(
-    members_of: Callable[[int], Chunk],
+    members_of: Callable[[Numbers], Chunk],
     numbers: Iterable[int],
     settings: Options,
     device: str | None,
     client: "Client",
-) -> Iterator[tuple[int, Columns]]:
+) -> Iterator[tuple[Numbers, Columns]]:
     """Yield each chunk's number and results as it finishes. Dask reruns a lost worker's chunks."""
     distributed, watch = _distributed(), _Watch(client)
     # Each task checks again, for the workers that join later.
@@ -180,7 +180,7 @@ def run_on_cluster(
         while True:
             room = max(_LEAST_QUEUED, _QUEUED_PER_THREAD * watch.threads()) - len(running)
             for number in itertools.islice(waiting, max(room, 0)):
-                work = functools.partial(_on_worker, members_of(number), settings, device)
+                work = functools.partial(_on_worker, members_of((number,)), settings, device)
                 future = client.submit(_guarded(work), pure=False)
                 running[future] = number
                 future.add_done_callback(finished.put)
@@ -198,7 +198,7 @@ def run_on_cluster(
                 continue
             if isinstance(columns, str):
                 raise _other_version("a Dask worker", columns)
-            yield running.pop(future), columns
+            yield (running.pop(future),), columns
     except (CancelledError, distributed.KilledWorker) as error:
         raise ConnectionError(
             "the Dask cluster lost a chunk: its scheduler stopped, or its workers keep dying "

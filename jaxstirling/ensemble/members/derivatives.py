@@ -15,7 +15,7 @@ from ...model.dynamics import Batch
 from ...model.names import EDGE_WEIGHT
 from ...model.network import with_edges
 from ...model.units import Units
-from ...solve.autodiff.sensitivities import Gradients
+from ...solve.sensitivities import Gradients
 from .family import Family
 
 # The imaginary step of the complex-step derivative (Squire and Trapp, 1998). It is exact to

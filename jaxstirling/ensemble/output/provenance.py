@@ -13,6 +13,7 @@ import numpy as np
 from ..._version import __version__, version_of
 from ...model.loads import CONSTANT
 from ...model.starts import Start
+from ...runtime import devices
 from ...solve.options import USUAL_GRADIENTS, Options, Solver
 from ..members.axes import CASE
 from ..members.family import Family
@@ -32,6 +33,7 @@ def attributes(
 ) -> dict[str, object]:
     """A dataset's attributes. They repeat the coordinates that have a single value."""
     unset = [name for name, value in family.defaults.items() if value is None]
+    placement = devices.placement()
     found = {
         "kind": kind,
         "format_version": FORMAT_VERSION,
@@ -42,6 +44,7 @@ def attributes(
         "network": _network_text(family),
         **{name: "default" for name in unset if name not in coords},
         **{name: float(value) for name, (dims, value, *_) in coords.items() if dims == ()},
+        **({"device": placement.described()} if placement.used else {}),
         **settings,
         "jaxstirling_version": __version__,
         **{f"{name}_version": version_of(name) for name in ("jax", "diffrax", "numpy")},

@@ -9,10 +9,12 @@ from ...model.arrays import NumPyOrJax
 from ...model.dynamics import Batch
 from ...model.starts import given
 from ...model.state import State
-from ...solve.batching.packing import map_members
+from ...runtime.devices import Processor
+from ...runtime.progress import waiting
 from ...solve.exponents.lanes import answer_on
 from ...solve.exponents.tracking import Question
 from ...solve.lyapunov import USUAL_BUDGET, USUAL_RTOL, Spectrum
+from ...solve.pool import map_members
 from ..members.family import Family
 from . import dataset
 from .columns import Columns
@@ -21,14 +23,18 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def spectrum_columns(batch: Batch, ended: State, count: int, device: jax.Device) -> Columns:
+def spectrum_columns(batch: Batch, ended: State, count: int, processor: Processor) -> Columns:
     """The exponents of the motions that some members have reached."""
-    start = given(jax.tree.map(lambda x: x.astype(float), ended))
     question = Question(
-        batch.replace(observer=None), start, np.full(1, USUAL_RTOL), np.full(1, USUAL_BUDGET), count
+        batch.replace(observer=None),
+        given(ended),
+        np.full(1, USUAL_RTOL),
+        np.full(1, USUAL_BUDGET),
+        count,
     )
     question = map_members(lambda x: np.broadcast_to(x, (*x.shape[:-1], batch.members)), question)
-    found = answer_on(device, question, progress=False)
+    with waiting("lyapunov", progress=False):  # the sweep reports its own progress
+        found = answer_on(processor, question)
     return _columns(found.exponents, found.error, found.converged, found.chaotic)
 
 

@@ -1,1 +1,1 @@
-"""Derivatives: forward sensitivities, and the rules that JAX differentiates by."""
+"""The rules by which JAX differentiates an average and a trajectory."""

@@ -9,12 +9,12 @@ from jax import Array, lax
 from ...model.arrays import Mask, PerMember, Tree, choose, like
 from ...model.dynamics import Batch
 from ...model.scales import Scales
+from .. import sensitivities
 from ..averaging.regime import Regime
 from ..periodic import harmonic_balance
 from ..periodic.aliasing import Means
 from ..periodic.harmonic_balance import Series
 from ..results import Diagnostics, Performance, performance_of
-from . import sensitivities
 
 Values: TypeAlias = dict[str, Array]  # of the parameters that vary; see `Batch.differentiable`
 

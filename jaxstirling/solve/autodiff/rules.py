@@ -19,13 +19,14 @@ from jax.custom_derivatives import SymbolicZero
 from ..._checks import is_traced
 from ...model.arrays import Mask, PerMember, Tree
 from ...model.dynamics import Batch
+from .. import sensitivities
 from ..driver import settle
-from ..options import Solver
+from ..options import Method
 from ..outcome import Problem, Request
 from ..results import Diagnostics, Performance
-from . import implicit, sensitivities
+from ..sensitivities import Directions
+from . import implicit
 from .implicit import Values
-from .sensitivities import Directions
 
 Results: TypeAlias = tuple[Performance, Diagnostics]
 
@@ -40,15 +41,15 @@ _NO_SECOND_DERIVATIVE = (
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def long_run_results(solver: Solver, batch: Batch, request: Request) -> Results:
+def long_run_results(method: Method, batch: Batch, request: Request) -> Results:
     """The results of a batch of one member, differentiable in its parameters."""
-    solution = settle(Problem(batch, request, {}), solver)
+    solution = settle(Problem(batch, request, {}), method)
     return solution.performance, solution.diagnostics
 
 
 @functools.partial(long_run_results.defjvp, symbolic_zeros=True)
 def _(
-    solver: Solver, primals: tuple[Batch, Request], tangents: tuple[Batch, Request]
+    method: Method, primals: tuple[Batch, Request], tangents: tuple[Batch, Request]
 ) -> tuple[Results, Results]:
     (batch, request), (batch_change, _) = primals, tangents
     changes = {
@@ -57,19 +58,19 @@ def _(
         if not isinstance(change, SymbolicZero)
     }
     if not changes:
-        results = long_run_results(solver, batch, request)
+        results = long_run_results(method, batch, request)
         return results, _zeros(results)
     problem = Problem(batch, request, sensitivities.unit_directions(batch, sorted(changes)))
     few = batch.engines <= 2 and sensitivities.count(problem.directions) <= _GROUP
     (performance, diagnostics), change = (_in_one_pass if few else _orbit_first)(
-        problem, solver, changes
+        problem, method, changes
     )
     return (performance, diagnostics), (change, _zeros(diagnostics))
 
 
-def _in_one_pass(problem: Problem, solver: Solver, changes: Values) -> tuple[Results, Performance]:
+def _in_one_pass(problem: Problem, method: Method, changes: Values) -> tuple[Results, Performance]:
     """With so few parameters, one pass with tangents serves every kind of motion."""
-    solution, batch = settle(problem, solver), problem.batch
+    solution, batch = settle(problem, method), problem.batch
     values = {name: batch.differentiable()[name] for name in changes}
     performance, jacobian = _with_curvature(
         values, batch, (solution.performance, solution.diagnostics), solution.derivatives
@@ -77,10 +78,10 @@ def _in_one_pass(problem: Problem, solver: Solver, changes: Values) -> tuple[Res
     return (performance, solution.diagnostics), _product(jacobian, changes)
 
 
-def _orbit_first(problem: Problem, solver: Solver, changes: Values) -> tuple[Results, Performance]:
+def _orbit_first(problem: Problem, method: Method, changes: Values) -> tuple[Results, Performance]:
     """Differentiate the orbit if the member is on one, and integrate tangents only if not."""
     batch, request, directions = problem
-    solution = settle(Problem(batch, request, {}), solver)
+    solution = settle(Problem(batch, request, {}), method)
     values = {name: batch.differentiable()[name] for name in changes}
     orbit = implicit.matching_orbit(values, batch, solution.performance, solution.diagnostics)
     performance, change = implicit.along(values, changes, batch, solution.performance, orbit)
@@ -89,7 +90,7 @@ def _orbit_first(problem: Problem, solver: Solver, changes: Values) -> tuple[Res
     if is_traced(orbit.elsewhere) or orbit.elsewhere.any():
         # This is the run that a sweep makes, so the two give up alike.
         jacobian, error = _integrated_jacobian(
-            Problem(batch, request._replace(wanted=orbit.elsewhere), directions), solver
+            Problem(batch, request._replace(wanted=orbit.elsewhere), directions), method
         )
         refusal = _refuse_derivative(values, orbit.elsewhere)
         performance, jacobian = _plus((performance, jacobian), refusal)
@@ -99,12 +100,12 @@ def _orbit_first(problem: Problem, solver: Solver, changes: Values) -> tuple[Res
     return (performance, diagnostics), change
 
 
-def _integrated_jacobian(problem: Problem, solver: Solver) -> tuple[Performance, PerMember]:
+def _integrated_jacobian(problem: Problem, method: Method) -> tuple[Performance, PerMember]:
     """The derivatives along any number of directions, a group at a time, and their error."""
     count = sensitivities.count(problem.directions)
 
     def group(directions: Directions) -> tuple[Performance, PerMember]:
-        solution = settle(problem._replace(directions=directions), solver)
+        solution = settle(problem._replace(directions=directions), method)
         return solution.derivatives, solution.diagnostics.gradient_error
 
     def grouped(changes: np.ndarray) -> np.ndarray:

@@ -16,41 +16,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from ...model.arrays import Count, PerMember, like
-from ..batching.backend import materialised
+from ..layout.base import materialised
+from ..stepping.stepper import HUGE, NODES
 
 # The spacings that one B-spline spans. A frequency f leaks through it as (f × spacing /
 # 2)^-SPLINE_ORDER, which for nine turns a block is 2e-9.
-SPLINE_ORDER = 6
+SPLINE_ORDER = len(NODES)
 # Closed samples kept. The record is thinned when they are whole, after SPLINE_ORDER + CAPACITY − 1
 # = 36 spacings. Half of that is a whole number of rounds, so the record fills only between rounds.
 CAPACITY = 31
-# Stands in for infinity, which would stay in a record as NaN. Single precision can hold it.
-HUGE = 1e30
-# Chebyshev's points in a block. A smooth weight's values there are those of the block's sums.
-NODES = (1 - np.cos(np.pi * (np.arange(SPLINE_ORDER) + 0.5) / SPLINE_ORDER)) / 2
 
 Samples: TypeAlias = Float[Array, "series sample row member"]
 Sums: TypeAlias = Float[Array, "block series node row member"]
 _Weights: TypeAlias = Float[Array, "block node sample member"]
-
-
-def block_weights(position: ArrayLike) -> list[ArrayLike]:
-    """The weights of a block's sums, at positions from 0 to 1: Lagrange's basis.
-
-    Any polynomial weight of the B-spline's degree is a combination of these.
-    """
-    weights = []
-    for node in NODES.tolist():
-        weight: ArrayLike = 1.0
-        for other in NODES.tolist():
-            if other != node:
-                weight = weight * (position - other) * (1 / (node - other))
-        weights.append(weight)
-    return weights
 
 
 def whole_samples(blocks: Count, stride: Count) -> Count:

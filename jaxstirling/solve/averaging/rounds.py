@@ -10,18 +10,16 @@ from jax import Array, lax
 from ...model.arrays import Count, Mask, PerMember, choose, like
 from ...model.dynamics import Batch
 from ...model.observables import Observables, row_count
-from ..autodiff import sensitivities
-from ..autodiff.sensitivities import Directions
-from ..batching import backend
-from ..batching.backend import materialised
+from .. import sensitivities
+from ..accuracy import Estimate, Scatter, derivative_tolerance, rounding_error
+from ..layout.base import Motion, current, materialised
 from ..outcome import Outcome, Status
 from ..periodic.trapping_region import TrappingRegion
-from ..stepping.stepper import STEPS, BlockReport, Motion, RoundReport, Stepper, Stepping, Task
-from . import convergence, scatter, stability
-from .convergence import Estimate
+from ..sensitivities import Directions
+from ..stepping.stepper import STEPS, BlockReport, RoundReport, Stepper, Stepping, Task
+from . import error, stability
 from .record import CAPACITY, Record, Sums, whole_samples
 from .regime import Regime, classify
-from .scatter import Scatter
 from .stability import Perturbation, Shadow
 
 # Blocks between decisions. A decision costs about a fifth of a block, and a member stops on
@@ -48,9 +46,10 @@ class Assignment(NamedTuple):
 
 
 class Lane(NamedTuple):
-    """The place in which one member is integrated. Its `Record` is kept beside it."""
+    """The place in which one member is integrated."""
 
     stepping: Stepping
+    record: Record
     spacing: PerMember  # the least time between samples
     blocks: Count  # in the present record
     age: Count  # blocks since the start
@@ -64,33 +63,30 @@ def begin(stepper: Stepper, work: Assignment) -> Lane:
     none = jnp.zeros(work.batch.members, int)
     perturbation = stability.begin(stepping.motion)
     spacing = _SPACING * stepper.decay_time(work.task.scales)
-    return Lane(stepping, spacing, none, none, none, perturbation)
-
-
-def empty_record(work: Assignment, lanes: int) -> Record:
-    derivatives = sensitivities.count(work.directions)
-    return Record.empty(derivatives, row_count(work.batch), lanes, work.batch.loads.dtype)
+    derivatives, rows = sensitivities.count(work.directions), row_count(work.batch)
+    record = Record.empty(derivatives, rows, len(spacing), spacing.dtype)
+    return Lane(stepping, record, spacing, none, none, none, perturbation)
 
 
 def advance(
-    stepper: Stepper, work: Assignment, lane: Lane, record: Record, busy: Mask
-) -> tuple[Lane, Record, Outcome]:
-    """Run one round. The outcome is each member's so far, and its status says if that is final."""
+    stepper: Stepper, work: Assignment, lane: Lane, busy: Mask
+) -> tuple[Lane, Outcome, Mask]:
+    """Run one round. Gives the lanes, each member's outcome so far, and whether that is final."""
     batch, task = work.batch, work.task
     stride, spacing = _sampling(lane)
     before = stepper.resume(batch, lane.stepping, busy, work.directions)
     after, sums, blocks, perturbation = _integrate(stepper, work, before, lane.perturbation, busy)
     # A tangent begins to grow once the speeds have answered to the parameter.
     age = lane.age.astype(spacing.dtype) - 1 / (task.scales.damping * STEPS * before.step)
-    record = record.add(sums, lane.blocks, stride, age)
+    record = lane.record.add(sums, lane.blocks, stride, age)
     plain = sums.sum((0, 2)) / BLOCKS  # the round's own means: a sum over blocks and nodes
     samples = whole_samples(lane.blocks + BLOCKS, stride)
     estimate = _estimate(work, record, samples, spacing, plain)
 
     means = Observables.from_rows(estimate.means, batch)
-    rounding = convergence.rounding_error(means, batch, task.scales)
+    rounding = rounding_error(means, batch, task.scales)
     goal = jnp.maximum(task.rtol, _ROUNDING_MARGIN * rounding)
-    tolerance = convergence.derivative_tolerance(goal)
+    tolerance = derivative_tolerance(goal)
     report = RoundReport(
         blocks=blocks,
         speed=abs(Observables.from_rows(plain[0], batch).omega),
@@ -113,7 +109,7 @@ def advance(
 
     def statistical() -> Scatter:
         of_steps = review.error + rounding
-        found = scatter.of_record(record, samples, estimate, of_steps, batch, task.scales)
+        found = error.scatter(record, samples, estimate, of_steps, batch, task.scales)
         return choose(exhausted, found, outcome.scatter)
 
     errors = lax.cond((exhausted & busy).any(), statistical, lambda: outcome.scatter)
@@ -125,11 +121,12 @@ def advance(
     )
 
     full = samples >= CAPACITY
-    record = backend.current().if_any(full, lambda: choose(full, record.thinned(), record), record)
+    record = current().if_any(full, lambda: choose(full, record.thinned(), record), record)
     # A little under twice the spacing, so that rounding cannot add a block to the stride.
     spacing = jnp.where(full, 2 * spacing - STEPS * before.step / 2, lane.spacing)
-    lane = Lane(review.stepping, spacing, recorded, lane.age + BLOCKS, steps, perturbation)
-    return lane, record, outcome._replace(scatter=errors, steps=steps, status=status)
+    lane = Lane(review.stepping, record, spacing, recorded, lane.age + BLOCKS, steps, perturbation)
+    outcome = outcome._replace(scatter=errors, steps=steps, status=status)
+    return lane, outcome, status != Status.RUNNING.value
 
 
 def _with_stability(
@@ -188,7 +185,7 @@ def _integrate(
         jnp.where(watched.any(), 0, 1), 2, turn, (shadow.motion, *blank)
     )
     shadow = shadow._replace(motion=shadow_end)
-    perturbation = backend.current().if_any(
+    perturbation = current().if_any(
         watched,
         lambda: stability.after_round(perturbation, batch, task, motion, shadow, report, BLOCKS),
         perturbation,
@@ -226,7 +223,7 @@ def _estimate(
 ) -> Estimate:
     """The window's estimate or, while none fits, the round's plain means."""
     forcing = sensitivities.forcing(work.batch, work.directions)
-    found = convergence.estimate(
+    found = error.estimate(
         record, samples, spacing, work.batch, work.task.scales, work.task.rtol, forcing
     )
     means, derivatives = choose(

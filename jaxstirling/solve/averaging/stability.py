@@ -23,9 +23,10 @@ from ...model.dynamics import Batch
 from ...model.scales import TINY, Scales
 from ...model.state import Crank, State
 from ...model.trig import wrap
+from ..layout.base import Motion
 from ..periodic.trapping_region import clear_of_resonance
 from ..stepping.step_size import NEAR_STALL
-from ..stepping.stepper import BlockReport, Motion, Task
+from ..stepping.stepper import BlockReport, Task
 
 # A locked orbit is stable once the perturbation across it has shrunk a thousandfold. A random one
 # hardly ever holds so little of an unstable mode, and that takes as long as the means do.
@@ -200,6 +201,8 @@ def deciding_rtol(amplification: PerMember, speed: PerMember, scales: Scales) ->
     return jnp.where(amplification > _HARMLESS, needed, jnp.inf)
 
 
-def has_strayed(amplification: PerMember, speed: PerMember, task: Task) -> Mask:
+def has_strayed(
+    amplification: PerMember, speed: PerMember, scales: Scales, step_rtol: PerMember
+) -> Mask:
     """Whether the steps' errors have grown to a radian, so that the path is any nearby one."""
-    return deciding_rtol(amplification, speed, task.scales) < _SAFE_ERROR * task.plan.rtol
+    return deciding_rtol(amplification, speed, scales) < _SAFE_ERROR * step_rtol

@@ -23,8 +23,7 @@ from jaxtyping import Float
 
 from ...model.arrays import TINY, Count, PerMember, like
 from ...model.coupling import total
-from ..batching import backend
-from ..batching.backend import materialised
+from ..layout.base import current, materialised
 from .record import CAPACITY, Record, Samples
 
 # The share of the samples that the window takes. The oldest hold the most of the transient.
@@ -148,4 +147,4 @@ def _weighted_sums(held: Count, samples: Samples, decay: PerMember) -> _Sums:
     size = _WINDOWS.shape[-1]
     newer, older = samples[:, :size], samples[:, 1 : size + 1]
     steady = newer + like(decay / (1 - decay), newer) * (newer - older)
-    return backend.current().weighted_sums(_WINDOWS.astype(samples.dtype), held, steady)
+    return current().weighted_sums(_WINDOWS.astype(samples.dtype), held, steady)

@@ -1,114 +1,81 @@
-"""Answer a question about many members, with as many at a time as suit the device."""
+"""Answer a question about many members, in a pool of lanes."""
 
-import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Bool, Int
+from jax import Array
 
-from ...model.arrays import Mask, NumPyOrJax, choose
-from ..batching import backend, executables, platforms
-from ..batching.packing import map_members
-from ..batching.staging import Staged
-from ..instalments import in_instalments
-from .tracking import Answer, Question, Tracking, advance, begin
+from ...runtime.devices import Processor
+from ...runtime.primitive import MemberFunction
+from ...runtime.programs import Program
+from ...runtime.progress import in_instalments
+from .. import layout
+from ..layout.base import Layout, in_force
+from ..pool import Pool, Work, map_members, padded, per_member
+from .tracking import Answer, Course, Question, advance, begin, course_of
 
-# A batch is padded to a power of two, and to no less than this, so that few programs are compiled.
-_FEWEST = 64
+# Members to a program, unless there is only one or the lanes are more. Fewer are padded to it.
+_CAPACITY = 128
+_WORK = Work(begin, advance)
 
 
-def _width(question: Question, chosen: backend.Backend, members: int) -> int:
+def _width(question: Question, chosen: Layout) -> int:
     """Members side by side. Each takes a lane for every exponent."""
-    lanes = chosen.schedule(backend.Workload(question.batch.engines, members * question.count))
-    return max(lanes.widths[0] // question.count, 1)
+    return max(chosen.lanes(question.batch.engines) // question.count, 1)
 
 
-def _of_members(question: Question, index: Int[NumPyOrJax, " lane"]) -> Question:
-    return map_members(lambda x: x[..., index], question)
+def started(inputs: tuple[Question, Array], chosen: Layout) -> tuple[Course, Pool]:
+    question, wanted = inputs
+    with in_force(chosen):
+        course, valid = course_of(question)
+        unknown, width = Answer.unknown(question), _width(question, chosen)
+        return course, Pool.of(_WORK, (question, course), wanted & valid, unknown, width)
 
 
-def _answer_traced(question: Question, _: object) -> Answer:
-    members = question.batch.members
-    width = _width(question, backend.current(), members)
-
-    def tile(index: Int[jax.Array, " lane"]) -> Answer:
-        these = _of_members(question, index)
-        step = functools.partial(advance, these)
-        return lax.while_loop(lambda tracking: ~tracking.finished.all(), step, begin(these)).answer
-
-    def joined(tiles: jax.Array) -> jax.Array:
-        return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], -1)[..., :members]
-
-    # Spare places repeat the last member, which costs no further rounds.
-    places = np.minimum(np.arange(-(-members // width) * width), members - 1)
-    return jax.tree.map(joined, lax.map(tile, places.reshape(-1, width)))
+def resumed(inputs: tuple[Question, Course, Pool, Array | None], chosen: Layout) -> Pool:
+    question, course, pool, rounds = inputs
+    with in_force(chosen):
+        return pool.run(_WORK, (question, course), rounds=rounds)
 
 
-class _HostPool(NamedTuple):
-    """The members under way, on the host."""
-
-    member: Int[np.ndarray, " lane"]  # past the end if the lane is idle
-    fresh: Bool[NumPyOrJax, " lane"]  # whether that member has yet to begin
-    tracking: Tracking
-    taken: int
+def _traced(platform: str, question: Question, _: None) -> Answer:
+    chosen = layout.for_platform(platform)
+    course, pool = started((question, jnp.ones(question.batch.members, bool)), chosen)
+    return resumed((question, course, pool, None), chosen).results
 
 
-def one_round(inputs: tuple[Question, Tracking, Mask], _: None) -> Tracking:
-    question, tracking, fresh = inputs
-    tracking = lax.cond(
-        fresh.any(), lambda: choose(fresh, begin(question), tracking), lambda: tracking
-    )
-    return advance(question, tracking)
+def answer_on(processor: Processor, question: Question, _: None = None) -> Answer:
+    """Answer a question of NumPy arrays, a few rounds at a time."""
+    members, chosen = question.batch.members, layout.for_processor(processor)
+    size = 1 if members == 1 else max(_CAPACITY, _width(question, chosen))
+    lanes = min(_width(question, chosen), size) * question.count
+    options = chosen.compiler_options(question.batch.engines * lanes)
+
+    def call(function: Callable[..., Any], *inputs: object) -> Any:
+        return Program.of(function, inputs, chosen, options, processor.device)(inputs)
+
+    def piece(first: int) -> Answer:
+        count = min(size, members - first)
+        these = padded(map_members(lambda x: x[..., first : first + size], question), size)
+        course, pool = call(started, these, np.arange(size) < count)
+
+        def share_done(pool: Pool) -> float:
+            """A member under way counts with the share of its budget that it has used."""
+            busy, waiting = pool.busy(), (pool.queue[pool.taken :] < size).sum()
+            used = pool.lanes.answer.steps[busy] / these.max_steps[pool.member[busy]]
+            return 1 - float(waiting + (1 - np.where(pool.fresh[busy], 0, used)).sum()) / count
+
+        def further(pool: Pool, rounds: int) -> Pool:
+            return call(resumed, these, course, pool, np.int64(rounds))
+
+        found = in_instalments(further, pool, share_done, least=1).results
+        return jax.tree.map(lambda x: x[..., :count], found)
+
+    pieces = [piece(first) for first in range(0, members, size)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *pieces)
 
 
-@functools.lru_cache(maxsize=32)
-def _outline(structure: jax.tree_util.PyTreeDef, *types: jax.ShapeDtypeStruct) -> Tracking:
-    return jax.eval_shape(begin, jax.tree.unflatten(structure, types))
-
-
-def _blank(question: Question) -> Tracking:
-    leaves, structure = jax.tree.flatten(question)
-    outline = _outline(structure, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), outline)
-
-
-def answer_on(device: jax.Device, question: Question, progress: bool | None) -> Answer:
-    """Answer a question of NumPy arrays. A finished member's lane goes to the next."""
-    members, chosen = question.batch.members, platforms.for_device(device)
-    width = _width(question, chosen, 1 if members == 1 else max(_FEWEST, 1 << members.bit_length()))
-    size = question.batch.engines * question.count * width
-
-    def in_lanes(member: np.ndarray) -> Question:
-        return _of_members(question, np.minimum(member, members - 1))
-
-    blank = _blank(in_lanes(np.arange(width)))
-    answers = jax.tree.map(lambda x: np.zeros((*x.shape[:-1], members), x.dtype), blank.answer)
-
-    def run(pool: _HostPool, rounds: int) -> _HostPool:
-        for _ in range(rounds):
-            inputs = in_lanes(pool.member), pool.tracking, pool.fresh
-            tracking = executables.call(one_round, inputs, None, device, chosen, size)
-            done = tracking.finished & (pool.member < members)
-            for kept, found in zip(*map(jax.tree.leaves, (answers, tracking.answer)), strict=True):
-                kept[..., pool.member[done]] = found[..., done]
-            member = np.where(done, pool.taken + np.cumsum(done) - 1, pool.member)
-            pool = _HostPool(member, done, tracking, pool.taken + int(done.sum()))
-            if (member >= members).all():
-                break
-        return pool
-
-    def share_done(pool: _HostPool) -> float:
-        """A member under way counts with the share of its budget that it has used."""
-        busy = pool.member < members
-        used = pool.tracking.answer.steps / in_lanes(pool.member).max_steps
-        return float(pool.taken - width + used[busy & ~pool.fresh].sum()) / members
-
-    first = _HostPool(np.arange(width), np.ones(width, bool), blank, width)
-    in_instalments(run, first, share_done, least=1, progress=progress, name="lyapunov")
-    return answers
-
-
-answer = Staged(_answer_traced, answer_on, Answer.unknown)
+answer = MemberFunction(_traced, answer_on, Answer.unknown, per_member)

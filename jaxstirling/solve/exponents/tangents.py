@@ -16,8 +16,9 @@ from ...model.arrays import PerMember, Tree, like
 from ...model.dynamics import Batch
 from ...model.observables import Observables
 from ...model.state import State
+from ..layout.base import Motion
 from ..stepping.fixed import FixedStepper, started
-from ..stepping.stepper import BlockReport, BlockSums, Motion, Stepping
+from ..stepping.stepper import BlockReport, BlockSums, Stepping
 
 # Blocks to a round. A round begins its history afresh, so that its step may differ from the last.
 BLOCKS = 64

@@ -78,21 +78,27 @@ class Answer(NamedTuple):
         return cls(exponents, exponents, no, no, speeds, state, speeds[0], jnp.zeros(members, int))
 
 
+class Course(NamedTuple):
+    """What is fixed for a member while it is followed."""
+
+    start: State
+    scales: Scales
+    plan: StepPlan
+
+
 class Tracking(NamedTuple):
     """What one round hands to the next."""
 
     state: State
     perturbations: State
-    scales: Scales
-    plan: StepPlan
     step: PerMember
     record: GrowthRecord
     answer: Answer
-    finished: Mask
 
 
-def begin(question: Question) -> Tracking:
-    batch, count = question.batch.prepared(), question.count
+def course_of(question: Question) -> tuple[Course, Mask]:
+    """Each member's course, and whether it can be followed at all."""
+    batch = question.batch.prepared()
     start = resolve_start(batch, question.start)
     accuracy = jnp.minimum(_STEP_SHARE * question.rtol, step_size.USUAL_RTOL)
     scales = smoothness.assessed(batch, Scales.of(batch), start, accuracy)
@@ -101,31 +107,36 @@ def begin(question: Question) -> Tracking:
     valid = batch.valid() & ~batch.runs_away() & in_range.all(0) & (plan.first > 0)
     # A linearised equation does not see a jump in the torque, and would give wrong exponents.
     valid &= ~smoothness.equations_jump(batch, scales, start, accuracy)
-    empty = jax.vmap(lambda _: GrowthRecord.empty(count, batch.engines), 0, -1)(valid)
+    return Course(State(wrap(start.theta), start.omega), scales, plan), valid
+
+
+def begin(members: tuple[Question, Course]) -> Tracking:
+    question, (start, scales, plan) = members
+    batch, count = question.batch, question.count
     return Tracking(
-        state=State(wrap(start.theta), start.omega),
+        state=start,
         perturbations=first_perturbations(batch.engines, count, batch.members, _swing_time(scales)),
-        scales=scales,
-        plan=plan,
         step=plan.first,
-        record=empty,
+        record=jax.vmap(lambda _: GrowthRecord.empty(count, batch.engines), 0, -1)(plan.first),
         answer=Answer.unknown(question),
-        finished=~valid,
     )
 
 
-def advance(question: Question, tracking: Tracking) -> Tracking:
-    """One round. Finished members stay as they are."""
-    batch, scales, step = question.batch, tracking.scales, tracking.step
+def advance(
+    members: tuple[Question, Course], tracking: Tracking, busy: Mask
+) -> tuple[Tracking, Answer, Mask]:
+    """One round. Gives the lanes, each member's answer so far, and whether that is final."""
+    question, (_, scales, plan) = members
+    batch, step = question.batch, tracking.step
     state, perturbations, blocks = carry_along(
         batch, tracking.state, tracking.perturbations, step, _swing_time(scales)
     )
-    right = _right_step(blocks, step, tracking.plan, scales)
+    right = _right_step(blocks, step, plan, scales)
     accepted = step <= _TOO_LONG * right
     time = jnp.broadcast_to(STEPS * step, (BLOCKS, 1, batch.members))
     amounts = Amounts(blocks.growth, blocks.omega * time, time)
     record = jax.vmap(GrowthRecord.extended, -1, -1)(tracking.record, amounts)
-    answer = _answer(question, record, state, scales, tracking.plan)
+    answer = _answer(question, record, state, scales, plan)
     further = tracking._replace(
         state=state, perturbations=perturbations, record=record, answer=answer
     )
@@ -133,13 +144,12 @@ def advance(question: Question, tracking: Tracking) -> Tracking:
 
     step = jnp.clip(_SAFETY * right, _LEAST_FACTOR * step, _MOST_FACTOR * step)
     escaped = accepted & (blocks.top_speed.max(0) >= batch.engine.speed_limit()).any(0)
-    failed = escaped | (step < _BREAKDOWN * tracking.plan.first)
+    failed = escaped | (step < _BREAKDOWN * plan.first)
     steps = tracking.answer.steps + ROUND
     answer = choose(failed, Answer.unknown(question), further.answer)._replace(steps=steps)
     settled = answer.converged & jax.vmap(GrowthRecord.is_due, -1)(further.record)
     finished = failed | settled | (steps + ROUND > question.max_steps)
-    further = further._replace(step=step, answer=answer, finished=finished)
-    return choose(tracking.finished, tracking, further)
+    return further._replace(step=step, answer=answer), answer, finished
 
 
 def _swing_time(scales: Scales) -> PerMember:

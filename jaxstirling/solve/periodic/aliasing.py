@@ -13,7 +13,7 @@ from ...model.arrays import PerMember
 from ...model.dynamics import Batch
 from ...model.observables import Observables, Rows
 from ...model.scales import Scales
-from ..averaging.convergence import derivative_sizes, relative_size
+from ..accuracy import derivative_sizes, relative_size
 from . import harmonic_balance
 from .harmonic_balance import Series
 

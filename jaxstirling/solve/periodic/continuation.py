@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import brentq
 
-from ..._background import interruptible
 from ...model.coupling import laplacian
 from ...model.dynamics import Batch
 from ...model.rotation import common_motion
+from ...runtime.threads import interruptible
 from .floquet import multipliers
 from .newton import Orbit, Unknowns, solve
 

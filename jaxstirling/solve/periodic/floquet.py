@@ -10,10 +10,10 @@ from jaxtyping import Complex, Float
 from scipy.integrate import solve_ivp
 from scipy.linalg import null_space
 
-from ..._background import interruptible
 from ...model.dynamics import Batch
 from ...model.state import Crank, State
 from ...model.trig import TURN
+from ...runtime.threads import interruptible
 from . import harmonic_balance
 from .blas import single_threaded
 from .newton import POINTS, Unknowns

@@ -23,7 +23,7 @@ from ...model.observables import Observables, observe
 from ...model.scales import TINY
 from ...model.state import Crank, State
 from ...model.trig import wrap
-from ..batching.backend import crank_at, materialised
+from ..layout.base import crank_at, materialised
 
 Series: TypeAlias = Float[Array, "coefficient engine member"]
 

@@ -17,9 +17,9 @@ from jaxtyping import Bool, Float
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ..._background import interruptible
 from ...model.arrays import NumPyOrJax, PerEngine
 from ...model.dynamics import Batch
+from ...runtime.threads import interruptible
 from . import harmonic_balance
 from .blas import single_threaded
 from .harmonic_balance import Series

@@ -1,17 +1,19 @@
-"""The locked orbit of one engine or a pair, as the outcome of any member that it traps."""
+"""The locked orbit of one engine or a pair, which is the answer for any member that it traps."""
 
-import jax.numpy as jnp
+from typing import NamedTuple
 
-from ...model.arrays import Mask
+from ...model.arrays import Mask, PerMember
 from ...model.dynamics import Batch
 from ...model.observables import Observables
+from ...model.scales import Scales
 from ...model.state import State
 from ...model.trig import wrap
-from ..autodiff import sensitivities
-from ..averaging.convergence import Estimate, derivative_tolerance, rounding_error
-from ..averaging.rounds import Assignment
-from ..batching.scheduler import in_tiles
-from ..outcome import Outcome, Status
+from .. import sensitivities
+from ..accuracy import Estimate, derivative_tolerance, rounding_error
+from ..layout.base import current
+from ..outcome import Problem
+from ..pool import Pool, Work
+from ..sensitivities import Directions
 from . import harmonic_balance, trapping_region
 from .aliasing import Means
 from .trapping_region import Guess, TrappingRegion
@@ -27,33 +29,44 @@ _SHARE = 1 / 8
 _DERIVATIVE_FACTOR = _POINTS / 2
 
 
-def locked_orbits(work: Assignment, wanted: Mask) -> tuple[TrappingRegion, Outcome]:
-    """The trapping region of each member that has one, and the outcome of entering it."""
-    guess = trapping_region.first_guess(work.batch, work.task.scales, work.task.start)
-    region, estimate, state = in_tiles(_solve, work, guess, wanted & guess.promising)
-    outcome = Outcome.before(work.batch, work.directions, state, wanted)
-    status = jnp.full_like(outcome.status, Status.ON_ORBIT.value)
-    return region, outcome._replace(estimate=estimate, status=status)
+class LockedOrbit(NamedTuple):
+    """Each member's orbit. It counts only where its trapping region exists."""
+
+    region: TrappingRegion
+    estimate: Estimate
+    state: State  # a point on it
 
 
-def _solve(work: Assignment, guess: Guess) -> tuple[TrappingRegion, Estimate, State]:
-    batch, rtol, scales = work.batch, work.task.rtol, work.task.scales
+def locked_orbits(problem: Problem, scales: Scales, start: State, wanted: Mask) -> LockedOrbit:
+    """Solve for the orbits of those wanted members that may come to be trapped."""
+    batch, request, directions = problem
+    guess = trapping_region.first_guess(batch, scales, start)
+    members = batch, directions, scales, request.rtol, guess
+    unknown = Estimate.unknown(batch, sensitivities.count(directions))
+    none = LockedOrbit(TrappingRegion.nowhere(start), unknown, start)
+    # An orbit is solved in a single round.
+    work = Work(lambda _: (), lambda these, lanes, busy: (lanes, _solve(*these), busy))
+    pool = Pool.of(work, members, wanted & guess.promising, none, current().tile(batch.members))
+    return pool.run(work, members).results
+
+
+def _solve(
+    batch: Batch, directions: Directions, scales: Scales, rtol: PerMember, guess: Guess
+) -> LockedOrbit:
     uniform = harmonic_balance.uniform(guess.speed, guess.offsets, _POINTS)
     orbit, error = harmonic_balance.solve(batch, uniform, _SHARE * rtol)
 
     def means(batch: Batch, _: None) -> tuple[Means, None]:
-        solved = (
-            harmonic_balance.implicit(batch, orbit, _SHARE * rtol) if work.directions else orbit
-        )
+        solved = harmonic_balance.implicit(batch, orbit, _SHARE * rtol) if directions else orbit
         return Means.of(batch, solved), None
 
-    values, changes, _ = sensitivities.with_derivatives(means, batch, work.directions, None, None)
+    values, changes, _ = sensitivities.with_derivatives(means, batch, directions, None, None)
     error += rounding_error(Observables.from_rows(values.own, batch), batch, scales)
     error += values.error(batch, scales)
-    estimate = Estimate.unknown(batch, sensitivities.count(work.directions))
+    estimate = Estimate.unknown(batch, sensitivities.count(directions))
     estimate, solved = estimate._replace(means=values.own, error=error), error <= rtol
     if changes is not None:
-        forcing = sensitivities.forcing(batch, work.directions)
+        forcing = sensitivities.forcing(batch, directions)
         missed = estimate.derivative_error + values.derivative_error(
             changes, batch, scales, forcing
         )
@@ -63,4 +76,4 @@ def _solve(work: Assignment, guess: Guess) -> tuple[TrappingRegion, Estimate, St
         )
     crank = harmonic_balance.cranks(orbit)
     region = trapping_region.around(batch, scales, orbit, solved)
-    return region, estimate, State(wrap(crank.theta[0]), crank.omega[0])
+    return LockedOrbit(region, estimate, State(wrap(crank.theta[0]), crank.omega[0]))

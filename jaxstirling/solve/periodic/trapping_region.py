@@ -63,6 +63,12 @@ class TrappingRegion(NamedTuple):
     ripple: Float[Array, "4 engine member"]  # the speed's first two harmonics in θ
     slack: PerMember  # how far the speed's ripple may differ from those
 
+    @classmethod
+    def nowhere(cls, state: State) -> "TrappingRegion":
+        zero = jnp.zeros_like(state.omega[0])
+        ripple = jnp.zeros((4, *state.omega.shape), zero.dtype)
+        return cls(jnp.zeros_like(zero, bool), zero, zero, zero, zero, ripple, zero)
+
     def contains(self, state: State) -> Mask:
         """Which members are bound to end on their locked orbit."""
         harmonics = _harmonics(Crank.at(*state))

@@ -20,7 +20,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from ..._background import on_fresh_thread
+from ...runtime.threads import on_fresh_thread
 
 Tree = TypeVar("Tree")
 Slots = tuple[int, ...]  # places in the list of all values. The time has place 0.

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from ...model.arrays import NumPyOrJax, PerEngine
 from ...model.state import State
-from .stepper import History
+from ..layout.base import History
 
 # Accelerations remembered, and the order. Each further one halves the stable step.
 DEPTH = 8

@@ -11,30 +11,31 @@ import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
-from ...model.arrays import Mask, PerMember, Tree, choose
+from ...model.arrays import Mask, PerMember, choose, with_floats
 from ...model.dynamics import Batch, batch_field
 from ...model.observables import Observables, observe, row_count
 from ...model.scales import Scales
 from ...model.state import Crank, State
 from ...model.trig import wrap
-from ..autodiff import sensitivities
-from ..autodiff.sensitivities import Directions
-from ..averaging.convergence import Estimate, relative_size
-from ..averaging.record import SPLINE_ORDER, block_weights
+from .. import sensitivities
+from ..accuracy import Estimate, relative_size
+from ..layout.base import Motion
+from ..sensitivities import Directions
 from . import step_size
 from .stepper import (
+    NODES,
     STEPS,
     BlockReport,
     BlockSums,
-    Motion,
     Review,
     RoundReport,
     Stepper,
     Stepping,
     StepPlan,
     Task,
+    block_weights,
 )
 
 # The first tolerance per step, as a share of rtol. From the fourth order on, a method takes steps
@@ -70,10 +71,6 @@ def with_error_estimate(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolve
     if isinstance(solver, diffrax.AbstractAdaptiveSolver):
         return solver
     return diffrax.HalfSolver(solver)
-
-
-def _with_floats(dtype: DTypeLike, tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +117,7 @@ class AdaptiveStepper(Stepper):
         self, batch: Batch, motion: Motion, stepping: Stepping, with_tangents: bool
     ) -> tuple[tuple[Motion, BlockSums], BlockReport]:
         # diffrax steps in the precision of its times, and constant times are double.
-        wide, state, step, tolerance = _with_floats(
+        wide, state, step, tolerance = with_floats(
             jnp.float64, (batch, motion.state, stepping.step, stepping.control.tolerance)
         )
 
@@ -130,12 +127,12 @@ class AdaptiveStepper(Stepper):
             return self._member_block(wide.with_parameters(parameters), state, *others)
 
         parameters, state = jax.tree.map(lambda x: x[:, None], (wide.parameters(), state))
-        (state, sums), steps = _with_floats(
+        (state, sums), steps = with_floats(
             stepping.step.dtype, jax.vmap(member, -1, -1)(parameters, state, step, tolerance)
         )
         speed = abs(lax.stop_gradient(state.omega))
         report = BlockReport(jnp.zeros_like(speed), speed, steps.astype(int))
-        return (Motion(State(wrap(state.theta), state.omega), ()), sums), report
+        return (motion._replace(state=State(wrap(state.theta), state.omega)), sums), report
 
     def _member_block(
         self, member: Batch, state: State, step: Array, tolerance: Array
@@ -163,7 +160,7 @@ class AdaptiveStepper(Stepper):
             t0=0.0,
             t1=1.0,
             dt0=1 / STEPS,
-            y0=_Integrals(state, jnp.zeros((SPLINE_ORDER, row_count(member), 1), step.dtype)),
+            y0=_Integrals(state, jnp.zeros((len(NODES), row_count(member), 1), step.dtype)),
             args=member,
             stepsize_controller=diffrax.PIDController(
                 rtol=0.0, atol=tolerance, norm=norm, dtmax=_STEPS_PER_RADIAN / STEPS

@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._background import interruptible
 from ...model.arrays import PerMember, choose
 from ...model.dynamics import Batch, batch_field
 from ...model.scales import Scales
 from ...model.state import State
 from ...model.trig import sincos, wrap
+from ...runtime.threads import interruptible
+from ..layout.base import Motion
 from . import step_size
 from .fixed import started, take_step
-from .stepper import Motion
 
 # About 500 turns. A slower beat is so close to locking that the moment no longer matters.
 _MOST_STEPS = 20_000

@@ -13,24 +13,23 @@ from ...model.dynamics import Batch, batch_field
 from ...model.scales import Scales
 from ...model.state import State
 from ...model.trig import wrap
-from ..autodiff import sensitivities
-from ..autodiff.sensitivities import Directions
-from ..averaging.record import HUGE, block_weights
-from ..batching import backend
-from ..batching.backend import Field, materialised
+from .. import sensitivities
+from ..layout.base import Field, Loop, Motion, current, materialised
+from ..sensitivities import Directions
 from . import step_size
 from .adams import DEPTH, Adams, roughness
 from .stepper import (
+    HUGE,
     STEPS,
     BlockReport,
     BlockSums,
-    Motion,
     Review,
     RoundReport,
     Stepper,
     Stepping,
     StepPlan,
     Task,
+    block_weights,
 )
 
 # Steps per observation. Observing costs about as much as a step, and nine a turn are enough.
@@ -120,18 +119,16 @@ class FixedStepper(Stepper):
             renewed = choose(needed, _with_history(batch, stepping, directions), stepping)
             return renewed.motion, renewed.tangent
 
-        motion, tangent = backend.current().if_any(
-            needed, renew, (stepping.motion, stepping.tangent)
-        )
+        motion, tangent = current().if_any(needed, renew, (stepping.motion, stepping.tangent))
         return stepping._replace(motion=motion, tangent=tangent)
 
     def block(
         self, batch: Batch, motion: Motion, stepping: Stepping, with_tangents: bool
     ) -> tuple[tuple[Motion, BlockSums], BlockReport]:
         step = stepping.step
-        loop = backend.Loop(_between_observations, _WEIGHTS, with_tangents)
+        loop = Loop(_between_observations, _WEIGHTS, with_tangents)
         apart = motion._replace(history=tuple(motion.history))
-        (state, history), squares, sums, top_speed = backend.current().run(loop, batch, apart, step)
+        (state, history), squares, sums, top_speed = current().run(loop, batch, apart, step)
         report = BlockReport(
             roughness=jnp.sqrt(squares / _OBSERVATIONS),
             top_speed=top_speed,

@@ -25,7 +25,7 @@ from ...model.engines.digest import own_equations
 from ...model.scales import Scales
 from ...model.state import Crank, State
 from ...model.trig import TURN
-from ..batching.backend import materialised
+from ..layout.base import materialised
 from .switches import Breaks, Point, breaks
 
 _SAMPLES = 256  # in a turn

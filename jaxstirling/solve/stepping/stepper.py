@@ -1,22 +1,25 @@
-"""The interface of the two ways to step in time, and what passes through it.
+"""The interface of the ways to step in time, and what passes through it.
 
 A *block* is the time of `STEPS` steps. A stepper advances a block, and reduces what it observes
 on the way to a few weighted sums. After a *round* of blocks it reviews its own error.
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from ...model.arrays import Count, Mask, PerEngine, PerMember
 from ...model.dynamics import Batch
 from ...model.scales import Scales
 from ...model.state import State
-from ..autodiff.sensitivities import Directions
-from ..averaging.convergence import Estimate
+from ..accuracy import Estimate
+from ..layout.base import Motion
+from ..sensitivities import Directions
 
 # About nine turns of a crank: long enough that recording a block costs little beside stepping it,
 # and short against the time in which transients decay. Every loop length in use divides it.
@@ -26,17 +29,25 @@ STEPS = 252
 # errors of 756 steps add up like a random walk.
 _ROUNDING_UNITS = 2000
 
-# Past accelerations, the newest first. Within a block they are apart, each in the layout that the
-# backend prefers. Between blocks they are stacked, so that one operation serves them all.
-History: TypeAlias = tuple[PyTree[Array], ...] | Float[Array, "depth engine member"]
+# A block's sums are weighted so that they give the integral of an observable against any polynomial
+# of degree five, from that polynomial's values at these six Chebyshev points.
+NODES = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
 BlockSums: TypeAlias = Float[Array, "node row member"]
 
+# Stands in for infinity, which would stay in a sum as NaN. Single precision can hold it.
+HUGE = 1e30
 
-class Motion(NamedTuple):
-    """What one block hands to the next."""
 
-    state: State
-    history: History
+def block_weights(position: ArrayLike) -> list[ArrayLike]:
+    """The weights of a block's sums, at positions from 0 to 1: Lagrange's basis."""
+    weights = []
+    for node in NODES.tolist():
+        weight: ArrayLike = 1.0
+        for other in NODES.tolist():
+            if other != node:
+                weight = weight * (position - other) * (1 / (node - other))
+        weights.append(weight)
+    return weights
 
 
 class StepPlan(NamedTuple):
@@ -60,10 +71,11 @@ class Task(NamedTuple):
 
     start: State
     rtol: PerMember
-    budget: Budget
     scales: Scales
-    plan: StepPlan
     plain: Mask  # whether the stability of its motion is; see `stability.is_plain`
+    # These two are made afresh for each run.
+    plan: StepPlan = cast(StepPlan, None)
+    budget: Budget = cast(Budget, None)
 
 
 class Stepping(NamedTuple):

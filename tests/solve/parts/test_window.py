@@ -2,15 +2,15 @@ import jax
 import numpy as np
 from scipy.interpolate import BSpline
 
-from jaxstirling.solve.averaging import scatter
+from jaxstirling.solve.averaging.error import standard_error
 from jaxstirling.solve.averaging.record import (
     CAPACITY,
     SPLINE_ORDER,
     Record,
-    block_weights,
     whole_samples,
 )
 from jaxstirling.solve.averaging.window import window_means
+from jaxstirling.solve.stepping.stepper import block_weights
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(24)
 PLACES, WEIGHTS = (NODES + 1) / 2, WEIGHTS / 2
@@ -94,6 +94,6 @@ def test_the_standard_error_allows_for_correlation():
                 correlation * series[-1] + np.sqrt(1 - correlation**2) * rng.normal(size=members)
             )
         mean = np.average(series, 0, weights)
-        error = scatter.standard_error((series - mean)[:, None], np.full(members, count))[0]
+        error = standard_error((series - mean)[:, None], np.full(members, count))[0]
         assert (abs(mean) < 3 * error).mean() > 0.95
         assert np.median(error) < 2 * mean.std()

@@ -1,6 +1,6 @@
-"""The choices that depend on the kind of device. They change speed, and no result beyond rounding.
+"""The choices that depend on the kind of device.
 
-A program is traced with one `Backend` in force: that of the device which it is compiled for. The
+A program is traced with one `Layout` in force: that of the device which it is compiled for. The
 numerical code reaches it through `current`, and never asks JAX for its default device.
 """
 
@@ -8,40 +8,47 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
-from jaxtyping import Float
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Float, PyTree
 
 from ...model.arrays import Count, Mask, PerEngine, PerMember, Tree
 from ...model.dynamics import Batch
 from ...model.observables import observe, row_count
 from ...model.state import Crank, State
 from ...model.trig import sincos, with_exact_derivative
-from .subexpressions import without_repeats
-
-if TYPE_CHECKING:
-    from ..stepping.stepper import Motion
 
 Field: TypeAlias = Callable[[ArrayLike, State, Batch], State]
 Arguments = ParamSpec("Arguments")
 Carried = TypeVar("Carried")
 Extra = TypeVar("Extra")
 
+# Past accelerations, the newest first. Within a block they are apart, each in the form that the
+# layout prefers. Between blocks they are stacked, so that one operation serves them all.
+History: TypeAlias = tuple[PyTree[Array], ...] | Float[Array, "depth engine member"]
+
+
+class Motion(NamedTuple):
+    """What one step of a multistep method hands to the next."""
+
+    state: State
+    history: History
+
 
 class Loop(NamedTuple):
-    """The loop of a block, for a backend to lay out.
+    """The loop of a block, to be laid out.
 
     `advance(field, batch, motion, squares, step)` takes the steps up to the next observation, and
     returns the new `motion` and `squares`. It works on any trees of arrays of one shape. `weights`
     are those of each observation in each of the block's sums.
     """
 
-    advance: Callable[[Field, Batch, "Motion", PerEngine, Array], tuple["Motion", PerEngine]]
+    advance: Callable[[Field, Batch, Motion, PerEngine, Array], tuple[Motion, PerEngine]]
     weights: tuple[tuple[float, ...], ...]
     with_tangents: bool
 
@@ -49,36 +56,35 @@ class Loop(NamedTuple):
 class Block(NamedTuple):
     """What a `Loop` gives."""
 
-    motion: "Motion"
+    motion: Motion
     squares: PerEngine
     sums: Float[Array, "node row member"]
     top_speed: PerEngine
 
 
-class Workload(NamedTuple):
-    """What a schedule depends on."""
-
-    engines: int
-    members: int
-    tangents: int = 0  # of each member
-    vectorises: bool = True  # whether all members take their steps together
-
-
-class Schedule(NamedTuple):
-    """How many members are integrated side by side."""
-
-    # The lanes at first, and then each narrower pool that takes over once it can hold the rest.
-    widths: tuple[int, ...]
-    # The members that may be left unfinished, for another device, once they have proved slow.
-    may_defer: int = 0
-
-
 @dataclasses.dataclass(frozen=True)
-class Backend:
+class Layout:
     """The plain way to do everything. It is right on any device, and serves outside a program."""
 
-    def schedule(self, work: Workload) -> Schedule:
-        return Schedule((work.members,))
+    compiling: ClassVar[float] = 10  # about the seconds of one core that a program takes to compile
+
+    def lanes(
+        self,
+        engines: int,
+        tangents: int = 0,
+        dtype: DTypeLike = np.float64,
+        vectorises: bool = True,
+    ) -> int:
+        """The most members that take their steps side by side."""
+        return 1
+
+    def capacity(self, engines: int) -> int:
+        """The members of a sweep's program. A smaller sweep is padded, so it never recompiles."""
+        return self.lanes(engines)
+
+    def stragglers(self, engines: int) -> int:
+        """How many last members the host would finish sooner than the lanes do."""
+        return 0
 
     def tile(self, members: int) -> int:
         """How many members' orbits are solved side by side."""
@@ -113,7 +119,7 @@ class Backend:
         terms = [weights[None, :, i, None] * samples[:, i : i + 1] for i in range(weights.shape[1])]
         return sum(terms[1:], terms[0])
 
-    def run(self, loop: Loop, batch: Batch, motion: "Motion", step: PerMember) -> Block:
+    def run(self, loop: Loop, batch: Batch, motion: Motion, step: PerMember) -> Block:
         """Run the loop of a block."""
         return scan_block(loop, batch, motion, step)
 
@@ -128,17 +134,17 @@ class Backend:
         return jax.vmap(along, (None, 0, 0), (None, 0, None))(carried, directions, tangent)
 
 
-# JAX keys its caches of traced functions on this, so no backend meets another's.
-_in_force = jax.make_user_context(Backend())
+# JAX keys its caches of traced functions on this, so no layout meets another's.
+_in_force = jax.make_user_context(Layout())
 
 
-def current() -> Backend:
+def current() -> Layout:
     return _in_force.value
 
 
-def in_force(backend: Backend) -> AbstractContextManager[None]:
-    """Trace for this backend."""
-    return _in_force(backend)
+def in_force(layout: Layout) -> AbstractContextManager[None]:
+    """Trace for this layout."""
+    return _in_force(layout)
 
 
 def materialised(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
@@ -161,7 +167,7 @@ def field(t: ArrayLike, state: State, batch: Batch) -> State:
     return State(state.omega, batch.acceleration(crank_at(*state)))
 
 
-def scan_block(loop: Loop, batch: Batch, motion: "Motion", step: PerMember) -> Block:
+def scan_block(loop: Loop, batch: Batch, motion: Motion, step: PerMember) -> Block:
     """The loop on whole (engine, member) arrays. It adds up the observations as it goes."""
 
     # The sums and the top speed are flat. XLA unrolls a short, simple loop over one row, and then
@@ -178,7 +184,7 @@ def scan_block(loop: Loop, batch: Batch, motion: "Motion", step: PerMember) -> B
     weights, still = np.array(loop.weights, step.dtype), jnp.zeros_like(motion.state.omega)
     shape = weights.shape[1], row_count(batch), len(step)
     first = Block(motion, still, jnp.zeros(shape, step.dtype).reshape(shape[0], -1), still.ravel())
-    last, _ = lax.scan(without_repeats(iteration), first, weights)
+    last, _ = lax.scan(iteration, first, weights)
     return last._replace(
         sums=last.sums.reshape(shape), top_speed=last.top_speed.reshape(still.shape)
     )

@@ -1,4 +1,9 @@
-"""The convergence test: the best means that a record gives, and their error."""
+"""How errors are measured, and how small they can be.
+
+The error of a set of means is the largest relative error among the speeds, the heat and a user's
+observables. The error of a derivative is measured in the same way, and then divided by the largest
+relative change that the parameter causes in any of those.
+"""
 
 from typing import NamedTuple
 
@@ -7,25 +12,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ...model.arrays import Count, PerEngine, PerMember, like
-from ...model.coupling import largest
-from ...model.dynamics import Batch
-from ...model.observables import Observables, Rows, row_count
-from ...model.scales import TINY, Scales
-from . import slow_motion
-from .record import Record
-from .window import window_means
+from ..model.arrays import TINY, PerEngine, PerMember, like
+from ..model.coupling import largest
+from ..model.dynamics import Batch
+from ..model.observables import Observables, Rows, row_count
+from ..model.scales import Scales
 
-# The error of a window, over its gap to the shorter ones. A modulation about as slow as the window
-# is long moves them all together, so the gap shows only a part of it.
-_SAFETY = 4
-# Rounding in a long sum of steps, in units of the last place.
-_ROUNDING_UNITS = 100
-# Speeds count as equal within a tenth of rtol. A loose rtol must not make a slow drift look locked,
-# so this is never more than at the default.
-_EQUAL_SHARE, _EQUAL_RTOL = 0.1, 1e-6
-# Before any window fits, plain means tell speeds apart only to this share.
-_COARSE_RESOLUTION = 1e-3
+ROUNDING_UNITS = 100  # the rounding in a long sum of steps, in units of the last place
 # Heat, or a derivative, below this share of its natural scale is measured against that share.
 _NEGLIGIBLE = 1e-3
 # Derivatives converge more slowly than values, since their tangents grow with time. They are run
@@ -61,56 +54,16 @@ class Estimate(NamedTuple):
         )
 
 
-def estimate(
-    record: Record,
-    samples: Count,
-    spacing: PerMember,
-    batch: Batch,
-    scales: Scales,
-    rtol: PerMember,
-    forcing: Float[Array, "direction member"],
-) -> Estimate:
-    """Estimate from a record of so many whole samples, `spacing` apart in time.
+class Scatter(NamedTuple):
+    """Relative standard errors. They are infinite where they have not been estimated."""
 
-    The error covers the finite window alone, and is infinite while no window fits. `forcing` is
-    the torque that each direction adds, which sets the least scale of its derivatives.
-    """
-    window = window_means(
-        record,
-        samples,
-        jnp.exp(-scales.damping * spacing),
-        lambda rows: Observables.from_rows(rows, batch).omega,
-    )
-    fits, duration = window.length > 0, window.length.astype(spacing.dtype) * spacing
-    values, derivatives = window.means[0], window.means[1:]
-    means, spread = (Observables.from_rows(x, batch) for x in (values, window.spread))
-    typical = typical_speed(means.omega, scales)
-    rounding = _ROUNDING_UNITS * float(np.finfo(spacing.dtype).eps)
-    equal = typical * jnp.maximum(_EQUAL_SHARE * jnp.minimum(rtol, _EQUAL_RTOL), rounding)
-    uncertain = jnp.minimum(_SAFETY * largest(spread.omega[0]), 1 / duration)
-    resolution = jnp.where(fits, jnp.maximum(equal, uncertain), _COARSE_RESOLUTION * typical)
+    means: PerMember  # the largest, as for `Estimate.error`
+    power: PerMember
+    efficiency: PerMember
 
-    errors = jnp.where(
-        fits[None], _SAFETY * relative_size(spread, means, resolution, scales), np.inf
-    )
-    # No resonance can change a speed by more than the coupling's whole torque does.
-    per_torque = 2 / (scales.damping * typical)
-    swing = per_torque * batch.largest_coupling_torque().max(0)
-    factor = slow_motion.extrapolation(means.omega, equal, duration, scales, rtol)
-    errors *= jnp.clip(swing / (errors[0] + TINY), 1, factor)[None]
-    beats, torques = slow_motion.beats(means.omega, batch)
-    hidden = slow_motion.bottleneck_error(
-        jnp.concatenate([abs(means.omega), beats]),
-        jnp.concatenate([jnp.ones_like(means.omega), jnp.minimum(per_torque[None] * torques, 1)]),
-        typical,
-        equal,
-        duration,
-        rtol,
-    )
-    sizes = derivative_sizes(derivatives, means, resolution, batch, scales, forcing)
-    return Estimate(
-        values, derivatives, jnp.maximum(errors[0], hidden), errors[1:] / sizes, resolution, hidden
-    )
+    @classmethod
+    def unknown(cls, model: PerMember) -> "Scatter":
+        return cls(*[jnp.full_like(model, np.inf)] * len(cls._fields))
 
 
 def derivative_sizes(
@@ -162,7 +115,7 @@ def rounding_error(means: Observables, batch: Batch, scales: Scales) -> PerMembe
     """
     in_torque = 2 * jnp.max(batch.engine.gross_torque() / scales.ripple[None], axis=0)
     in_heat = scales.conductance / _heat_scale(means, scales)
-    return float(np.finfo(means.heat.dtype).eps) * (_ROUNDING_UNITS + in_torque + in_heat)
+    return float(np.finfo(means.heat.dtype).eps) * (ROUNDING_UNITS + in_torque + in_heat)
 
 
 def _heat_scale(means: Observables, scales: Scales) -> PerMember:

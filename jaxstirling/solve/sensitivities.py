@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ...model.arrays import NumPyOrJax, Tree
-from ...model.averaged import torque_per_load
-from ...model.dynamics import Batch
-from ...model.loads import CONSTANT
-from ...model.names import EDGE_WEIGHT
-from ..batching import backend
+from ..model.arrays import NumPyOrJax, Tree
+from ..model.averaged import torque_per_load
+from ..model.dynamics import Batch
+from ..model.loads import CONSTANT
+from ..model.names import EDGE_WEIGHT
+from .layout.base import current
 
 # How each parameter that varies changes along each direction; see `Batch.differentiable`. An
 # entry has the direction as first axis, and then the axes of its parameter. Empty for none.
@@ -106,4 +106,4 @@ def with_derivatives(
     def along(carried: Carried, changes: Directions, tangent: Carried) -> tuple[Tree, Tree, Extra]:
         return jax.jvp(of_values, (values, carried), (changes, tangent), has_aux=True)
 
-    return backend.current().over_directions(along, carried, directions, cast(Carried, tangent))
+    return current().over_directions(along, carried, directions, cast(Carried, tangent))

@@ -2,7 +2,11 @@
 
 `jit` traces a function before it knows where that will run, and `vmap` would batch every operation
 of the solver. This primitive hides the solver from both. Under `vmap` it takes more members, which
-keeps their layout and the scheduler. When it is lowered, it traces the program for that platform.
+keeps their layout and their pool of lanes. When it is lowered, it traces the program for that
+platform. Called with plain arrays, it runs a program that may come from disk.
+
+JAX has no stable way to define a primitive, and nothing can stand in for this one. That is why the
+package's requirements name the newest JAX that it has been tested with.
 """
 
 import dataclasses
@@ -14,42 +18,44 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 from jax.tree_util import PyTreeDef
 
-from . import inlining
-from .packing import per_member
+from . import devices
+from .devices import Processor
+from .threads import on_fresh_thread
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Staged:
+class MemberFunction:
     """A function of a tree of members and of static settings. It has no derivative.
 
     Attributes:
-        traced: Its program.
-        concrete: Runs it on a device, given as first argument, with NumPy arrays in and out.
+        traced: Its program, for the platform that is given as first argument.
+        concrete: Runs it on a processor, given as first argument, with NumPy arrays in and out.
         outline: A cheap function of the tree alone, whose result has the same shapes.
+        per_member: Says which leaves of the tree have the member as their last axis.
     """
 
-    traced: Callable[[Any, Any], Any]
-    concrete: Callable[[jax.Device, Any, Any], Any]
+    traced: Callable[[str, Any, Any], Any]
+    concrete: Callable[[Processor, Any, Any], Any]
     outline: Callable[[Any], Any]
+    per_member: Callable[[Any], list[bool]]
 
     def __repr__(self) -> str:
-        """The same in every process, so that it can name a stored program."""
-        return f"Staged({self.traced.__module__}.{self.traced.__qualname__})"
+        return self.traced.__module__
 
     def __call__(self, tree: object, settings: object) -> Any:
         leaves, structure = jax.tree.flatten(lax.stop_gradient(tree))
-        results = _staged.bind(*leaves, function=self, structure=structure, settings=settings)
+        results = _primitive.bind(*leaves, function=self, structure=structure, settings=settings)
         outline = _outline(self, structure, tuple(map(_plain, leaves)))
         return jax.tree.unflatten(jax.tree.structure(outline), results)
 
 
-_staged = Primitive("jaxstirling_staged")
-_staged.multiple_results = True
+_primitive = Primitive("jaxstirling_solver")
+_primitive.multiple_results = True
 
 
 def _plain(value: Array | ShapedArray) -> jax.ShapeDtypeStruct:
@@ -58,21 +64,21 @@ def _plain(value: Array | ShapedArray) -> jax.ShapeDtypeStruct:
 
 @functools.lru_cache(maxsize=256)
 def _outline(
-    function: Staged, structure: PyTreeDef, types: tuple[jax.ShapeDtypeStruct, ...]
+    function: MemberFunction, structure: PyTreeDef, types: tuple[jax.ShapeDtypeStruct, ...]
 ) -> Any:
     return jax.eval_shape(function.outline, jax.tree.unflatten(structure, types))
 
 
-@_staged.def_impl
-def _run(*leaves: Array, function: Staged, structure: PyTreeDef, settings: object) -> list[Array]:
+@_primitive.def_impl
+def _run(
+    *leaves: Array, function: MemberFunction, structure: PyTreeDef, settings: object
+) -> list[Array]:
     # As JAX does, follow any input that was placed on a device, and place the results likewise.
-    placed = [x for x in leaves if isinstance(x, Array) and x.committed]
-    device = min((placed[0] if placed else jax.device_put(0)).devices(), key=lambda one: one.id)
-    results = function.concrete(
-        device, jax.tree.unflatten(structure, jax.device_get(leaves)), settings
-    )
-    found = jax.tree.leaves(results)
-    return jax.device_put(found, device) if placed else _on_default_device(*found)
+    committed = devices.committed_to(leaves)
+    with devices.placed(committed or None) as placement:
+        tree = jax.tree.unflatten(structure, jax.device_get(leaves))
+        found = jax.tree.leaves(function.concrete(placement.first[0], tree, settings))
+        return jax.device_put(found, *committed) if committed else _on_default_device(*found)
 
 
 @jax.jit
@@ -81,9 +87,9 @@ def _on_default_device(*leaves: Array) -> list[Array]:
     return list(leaves)
 
 
-@_staged.def_abstract_eval
+@_primitive.def_abstract_eval
 def _result_types(
-    *types: ShapedArray, function: Staged, structure: PyTreeDef, settings: object
+    *types: ShapedArray, function: MemberFunction, structure: PyTreeDef, settings: object
 ) -> list[ShapedArray]:
     # Inside `shard_map`, the results differ between devices wherever any input does.
     varying = frozenset().union(*(each.mat.varying for each in types))
@@ -102,15 +108,14 @@ def _result_types(
 def _batch(
     leaves: Sequence[Array], axes: Sequence[int | None], *, structure: PyTreeDef, **parameters: Any
 ) -> tuple[list[Array], Sequence[int | None]]:
-    call = functools.partial(_staged.bind, structure=structure, **parameters)
+    call = functools.partial(_primitive.bind, structure=structure, **parameters)
     sizes = [x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None]
     if not sizes:
         results = call(*leaves)
         return results, [None] * len(results)
     size = sizes[0]
-    entries = list(
-        zip(leaves, axes, per_member(jax.tree.unflatten(structure, leaves)), strict=True)
-    )
+    per_member = parameters["function"].per_member(jax.tree.unflatten(structure, leaves))
+    entries = list(zip(leaves, axes, per_member, strict=True))
 
     def in_front(leaf: Array, axis: int | None) -> Array:
         if axis is None:
@@ -129,17 +134,18 @@ def _batch(
     return split, [x.ndim - 1 for x in results]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))  # so that a second caller need not trace it
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))  # a second caller need not trace it
 def _program(
-    function: Staged, structure: PyTreeDef, settings: object, *leaves: Array
+    function: MemberFunction, platform: str, structure: PyTreeDef, settings: object, *leaves: Array
 ) -> list[Array]:
-    return jax.tree.leaves(function.traced(jax.tree.unflatten(structure, leaves), settings))
+    tree = jax.tree.unflatten(structure, leaves)
+    return jax.tree.leaves(function.traced(platform, tree, settings))
 
 
 def _lower(
     context: mlir.LoweringRuleContext,
     *operands: Any,
-    function: Staged,
+    function: MemberFunction,
     structure: PyTreeDef,
     settings: object,
 ) -> Any:
@@ -147,15 +153,16 @@ def _lower(
     given = cast(Sequence[ShapedArray], context.avals_in)
     types = [each.update(manual_axis_type=type(each.mat)()) for each in given]
     # When JAX lowers for several platforms at once, it calls this for the CPU on its own.
-    targets = context.platforms or context.module_context.platforms
-    statics = function, structure, settings
-    program = inlining.for_platforms(_program, statics, list(map(_plain, types)), tuple(targets))
-    rule = mlir.lower_fun(program)
+    platform, *_ = context.platforms or context.module_context.platforms
+    arguments = function, platform, structure, settings, *map(_plain, types)
+    # diffrax cannot be traced under `jax.set_mesh`, which does not hold for another thread.
+    program = on_fresh_thread(lambda: _program.trace(*arguments).jaxpr)
+    rule = mlir.lower_fun(jaxpr_as_fun(program))
     return rule(context.replace(avals_in=types), *operands)
 
 
-batching.fancy_primitive_batchers[_staged] = lambda _, *arguments, **keywords: _batch(
+batching.fancy_primitive_batchers[_primitive] = lambda _, *arguments, **keywords: _batch(
     *arguments, **keywords
 )
-mlir.register_lowering(_staged, _lower)
-mlir.register_lowering(_staged, _lower, platform="cpu")
+mlir.register_lowering(_primitive, _lower)
+mlir.register_lowering(_primitive, _lower, platform="cpu")

@@ -18,8 +18,8 @@ from pathlib import Path
 import jax
 import jaxlib
 
-from ..._atomic import replacing
-from ..._version import version_of
+from .._atomic import replacing
+from .._version import version_of
 
 # Megabytes, unless JAXSTIRLING_CACHE_MB says otherwise. That is some hundreds of programs.
 _USUAL_LIMIT = 500
@@ -123,8 +123,9 @@ def machine() -> str:
 
 def _source() -> str:
     """A digest of the code that programs are traced from, so that no edit meets an old one."""
-    package = Path(__file__).parents[2]
-    files = sorted(file for part in ("model", "solve") for file in (package / part).rglob("*.py"))
+    package = Path(__file__).parents[1]
+    parts = "runtime", "model", "solve"
+    files = sorted(file for part in parts for file in (package / part).rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -1,0 +1,147 @@
+"""Signs of life during a long wait: what is going on, and how far it has come.
+
+A public function opens a `waiting` block. Once that has lasted two seconds, one line on standard
+error says whether JAX is compiling, and shows any share of the work that has been reported as done.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import jax
+from tqdm import tqdm
+
+from .._checks import InputError
+from .threads import interruptible
+
+Run = TypeVar("Run")
+
+_PATIENCE = 2.0  # seconds after which a wait counts as long
+# Seconds between two drawings of the line, and to an instalment of work. That is long beside the
+# millisecond that either costs, and short for a person.
+_MOMENT = 0.25
+_MOST_GROWTH = 8  # from one instalment to the next, since a short one is timed badly
+_COMPILING = "/jax/core/compile/"  # begins the names of JAX's events of tracing and compiling
+_WITHOUT_BAR, _WITH_BAR = "{desc} {elapsed}", "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+
+
+@dataclasses.dataclass
+class _Line:
+    """What the line says. Other threads change it, and one draws it."""
+
+    name: str
+    shown: bool
+    doing: str = "computing"
+    share: float | None = None
+    compilations: int = 0  # that are under way
+
+    def draw(self, bar: tqdm) -> None:
+        bar.bar_format = _WITHOUT_BAR if self.share is None else _WITH_BAR
+        bar.desc = f"{self.name}: {'compiling' if self.compilations > 0 else self.doing}"
+        bar.update((self.share or 0) - bar.n)
+
+
+_line: contextvars.ContextVar[_Line | None] = contextvars.ContextVar("line", default=None)
+
+
+def checked_progress(progress: object) -> bool | None:
+    if progress is not None and not isinstance(progress, bool):
+        raise InputError(f"progress must be True, False or None, got {progress!r}")
+    return progress
+
+
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook, and not a log."""
+    is_terminal = getattr(sys.stderr, "isatty", lambda: False)
+    return type(sys.stderr).__module__.startswith("ipykernel") or is_terminal()
+
+
+@contextlib.contextmanager
+def waiting(name: str, progress: bool | None = None) -> Iterator[None]:
+    """Show signs of life during a block. Within another such block, that one speaks for both.
+
+    Args:
+        name: Of the work.
+        progress: `True` shows the line at once and anywhere, and `False` never. By default it
+            appears on a terminal or in a notebook, once the wait has proved long.
+    """
+    outer = _line.get()
+    inherited = outer is not None and (outer.shown or not progress)
+    line = _Line(name, not inherited and (_is_watched() if progress is None else progress))
+    token = _line.set(line)
+    try:
+        with _drawn(line, at_once=bool(progress)) if line.shown else contextlib.nullcontext():
+            line.shown |= inherited  # so that no block further in draws a second line
+            yield
+    finally:
+        _line.reset(token)
+
+
+@contextlib.contextmanager
+def _drawn(line: _Line, at_once: bool) -> Iterator[None]:
+    def count(change: int) -> Callable[..., None]:
+        def listen(event: str, *_: object, **__: object) -> None:
+            line.compilations += change * event.startswith(_COMPILING)
+
+        return listen
+
+    def keep_drawing() -> None:
+        while not ended.wait(_MOMENT):
+            line.draw(bar)
+
+    began, finished, ended = count(1), count(-1), threading.Event()
+    bar = tqdm(
+        desc=line.name,
+        total=1,
+        bar_format=_WITHOUT_BAR,
+        delay=0 if at_once else _PATIENCE,
+        leave=at_once,
+        miniters=0,
+        mininterval=0,
+    )
+    painter = threading.Thread(target=keep_drawing, name="jaxstirling progress", daemon=True)
+    jax.monitoring.register_scalar_listener(began)
+    jax.monitoring.register_event_duration_secs_listener(finished)
+    painter.start()
+    try:
+        yield
+        line.doing, line.compilations = "done", 0
+    finally:
+        ended.set()
+        painter.join()
+        jax.monitoring.unregister_scalar_listener(began)
+        jax.monitoring.unregister_event_duration_listener(finished)
+        line.draw(bar)
+        bar.close()
+
+
+def report(share: float | None = None, doing: str = "computing") -> None:
+    """Say how much of the innermost `waiting` block is done, from 0 to 1, and what it is doing."""
+    if (line := _line.get()) is not None:
+        line.share, line.doing = share, doing
+
+
+def in_instalments(
+    advance: Callable[[Run, int], Run], run: Run, share_done: Callable[[Run], float], least: int
+) -> Run:
+    """Call `advance(run, amount)` until `share_done` is 1. After Ctrl-C, no more is started.
+
+    Args:
+        advance: Does up to so much work. How the work is divided must not change the result.
+        run: The state of the computation.
+        share_done: From 0 to 1.
+        least: The amount of work in the first instalment.
+    """
+    advance, amount, done = interruptible(advance), least, 0.0
+    while done < 1:
+        began = time.perf_counter()
+        run = advance(run, amount)
+        growth = min(_MOMENT / (time.perf_counter() - began), _MOST_GROWTH)
+        amount, done = max(int(amount * growth), least), share_done(run)
+        report(done)
+    return run
