@@ -19,7 +19,7 @@ from ..lab.rig import UNITS
 from ..model.engines.conductance import Engine
 from ..model.loads import CONSTANT, LOAD_LAWS
 from ..model.state import State
-from ..solve.options import USUAL_GRADIENTS
+from ..solve.options import PRECISIONS, USUAL_GRADIENTS
 from ..tables.document import Dialect
 from .command import ensemble_command
 from .outputs import Outputs
@@ -75,9 +75,9 @@ _WHERE = ("checkpoint", "threads", "chunk_size", "device")
 )
 @click.option(
     "--precision",
-    type=click.Choice(["double", "single"]),
-    default="double",
-    help="single needs --rtol 1e-3 or looser.  [default: double]",
+    type=click.Choice(PRECISIONS),
+    default="auto",
+    help="Of the steps. auto is single only on cards with slow float64.  [default: auto]",
 )
 @output_options
 @variable_option
@@ -89,13 +89,13 @@ _WHERE = ("checkpoint", "threads", "chunk_size", "device")
     "--threads",
     type=int,
     metavar="N",
-    help="Chunks to run at once.  [default: one per core, two per card]",
+    help="Batches to run at once.  [default: one per core, two per card]",
 )
 @click.option(
     "--chunk-size",
     type=int,
     metavar="N",
-    help="Most members in a chunk.  [default: suits the device]",
+    help="Most members in a chunk.  [default: 4096 pairs]",
 )
 @quiet_option
 def sweep(

@@ -18,7 +18,7 @@ from ..model.system import System
 from ..runtime import devices
 from ..runtime.entry import entry_point
 from ..runtime.progress import report
-from ..solve.options import Options, checked_count, checked_options
+from ..solve.options import Options, checked_count, checked_options, warn_of_undecided
 from .backends import cluster
 from .backends import local as chunks
 from .checkpoint import Checkpoint
@@ -26,7 +26,7 @@ from .members.derivatives import Derivatives, checked_names
 from .members.family import Description, Units, family_of
 from .members.grid import Grid, require_room
 from .output import dataset, provenance, requested
-from .output.columns import Columns, mark_missing, place
+from .output.columns import SINGLE, Columns, mark_missing, place
 
 if TYPE_CHECKING:
     import diffrax
@@ -57,7 +57,7 @@ def sweep(
     gradients: bool | Sequence[str] = False,
     observe: ObserveFunction | None = None,
     lyapunov: bool | int = False,
-    precision: str = "double",
+    precision: str = "auto",
     device: "Devices" = None,
     threads: int | None = None,
     chunk_size: int | None = None,
@@ -87,7 +87,9 @@ def sweep(
         lyapunov: Add the Lyapunov exponents of the motion that each member has reached, and
             whether it is `chaotic`. `True` gives all, and a number the first few. They have the
             default tolerance and budget of `lyapunov`, and cost far more than the averages.
-        precision: "double", or "single" for surveys at `rtol` of 1e-3 or looser.
+        precision: Of the time steps. "single" takes an `rtol` down to 1e-6, and flags the members
+            that it cannot decide. "auto" is "double", except on a card with slow float64. There it
+            is "single" if `rtol` allows, and the host finishes the flagged members in double.
         device: A name such as "cpu", "gpu" or "gpu:1", or JAX devices. By default the sweep runs on
             the host's cores, and the CUDA cards join if it lasts long enough for them to compile.
         threads: Batches to run at once. The default is one per core, or two per card.
@@ -150,6 +152,10 @@ def sweep(
 
     where = f"Dask cluster, {device or 'default'} devices" if client else placement.described()
     history = {"device": where, "chunks": count, "members_resumed": resumed}
+    if SINGLE in results and precision == "auto":
+        history["precision"] = "single, finished in double"
+    elif SINGLE in results:
+        warn_of_undecided((results[SINGLE] & ~results["converged"]).sum())
     result = dataset.assemble(
         "sweep",
         requested.variables(results, asked, members),
@@ -196,7 +202,9 @@ def _collect(
         names[number] = set(columns)
 
     for number in range(count):
-        if store and (columns := store.fetch(number)):
+        # A card may have chosen single precision for a chunk, which will not do for "double".
+        columns = store.fetch(number) if store else None
+        if columns and not (settings.precision == "double" and SINGLE in columns):
             keep(number, columns)
             resumed += len(columns["regime"])
         else:

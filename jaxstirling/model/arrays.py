@@ -27,6 +27,8 @@ Tree = TypeVar("Tree")
 
 # Stands in for a scale of zero, which would be divided by. Single precision can hold it.
 TINY = 1e-30
+# The spacing of the numbers near 1, in double and in single precision.
+EPSILON, SINGLE_EPSILON = 2.0**-52, 2.0**-23
 
 
 def like(values: NumPyOrJax, other: Array) -> Array:
@@ -48,11 +50,6 @@ def scattered(number: Array, shape: tuple[int, ...]) -> Array:
     first, second = np.random.default_rng(0).uniform(size=(2, *shape))
     n = 1 + number.astype(float)
     return 2 * ((n * (first + n * second)) % 1) - 1
-
-
-def in_double(tree: Tree) -> Tree:
-    """The same values in double precision, for tests that rounding would otherwise drown."""
-    return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, tree)
 
 
 def choose(condition: Mask, yes: Tree, no: Tree) -> Tree:

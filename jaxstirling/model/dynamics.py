@@ -29,7 +29,7 @@ from jax.typing import ArrayLike
 
 from .._checks import InputError, is_traced, require_x64
 from . import probe
-from .arrays import Mask, PerEngine, conformed, in_double, like
+from .arrays import Mask, PerEngine, conformed, like
 from .coupling import degree, pull
 from .engines import turn_means
 from .engines.base import bottom_is_hot
@@ -248,7 +248,7 @@ class Batch(Parameters):
         between the samples of a sweep.
         """
         kept = jnp.ones(self.members, bool)
-        for found in () if self.built_in else in_double(self)._findings():
+        for found in () if self.built_in else self._findings():
             kept &= found.entrywise & found.periodic
         return kept
 

@@ -26,7 +26,7 @@ RESERVED = frozenset(
     grid cases gradients observe lyapunov precision device threads chunk_size checkpoint client
     progress case time theta omega power heat efficiency regime error converged sin_difference
     order_parameter cluster steps unstable sensitive gradient_error power_error efficiency_error
-    cluster_tolerance""".split()
+    cluster_tolerance single_precision""".split()
 )
 _SYNONYMS = {"loads": "load", "edge_weights": EDGE_WEIGHT, "network": EDGE_WEIGHT}
 _LOADS_LISTED = 3  # in the message for an unknown name

@@ -20,9 +20,11 @@ def _fit_in_square(function: Callable[[np.ndarray], np.ndarray], degree: int) ->
     return [1.0, *series.convert(kind=np.polynomial.Polynomial).coef[1:].tolist()]
 
 
-_DEGREE = 9  # in x². The error is then 2e-14, and rounding would swallow a further term.
-_SINC = _fit_in_square(lambda x: np.sin(x) / x, _DEGREE)
-_COS = _fit_in_square(np.cos, _DEGREE)
+# The degrees, in x², from which rounding would swallow a further term: the errors are then 2e-14 in
+# double precision, and 4e-7 in single.
+_DEGREES = {"float64": 9, "float32": 6}
+_SINC = {kind: _fit_in_square(lambda x: np.sin(x) / x, n) for kind, n in _DEGREES.items()}
+_COS = {kind: _fit_in_square(np.cos, n) for kind, n in _DEGREES.items()}
 
 
 def _horner(coefficients: list[float], x: Array) -> Array:
@@ -55,5 +57,5 @@ def with_exact_derivative(sine_and_cosine: SinCos) -> SinCos:
 def sincos(angle: Array) -> tuple[Array, Array]:
     """Sine and cosine, to 2e-14 plus the rounding of the angle."""
     x = wrap(angle)
-    square = x * x
-    return x * _horner(_SINC, square), _horner(_COS, square)
+    square, kind = x * x, x.dtype.name
+    return x * _horner(_SINC[kind], square), _horner(_COS[kind], square)

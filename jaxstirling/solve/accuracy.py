@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..model.arrays import TINY, PerEngine, PerMember, like
+from ..model.arrays import EPSILON, TINY, PerEngine, PerMember, like
 from ..model.coupling import largest
 from ..model.dynamics import Batch
 from ..model.observables import Observables, Rows, row_count
@@ -105,17 +105,17 @@ def relative_size(
 
 def derivative_tolerance(rtol: PerMember) -> PerMember:
     """The relative error to which derivatives are run."""
-    return jnp.minimum(_GRADIENT_FACTOR * rtol, _LOOSEST_GRADIENT)
+    return (_GRADIENT_FACTOR * rtol).clip(max=_LOOSEST_GRADIENT)
 
 
 def rounding_error(means: Observables, batch: Batch, scales: Scales) -> PerMember:
-    """What rounding alone can do.
+    """The most that rounding in double precision can do.
 
     The torque is a small difference of two pressures, and the heat one of temperatures near 1.
     """
     in_torque = 2 * jnp.max(batch.engine.gross_torque() / scales.ripple[None], axis=0)
     in_heat = scales.conductance / _heat_scale(means, scales)
-    return float(np.finfo(means.heat.dtype).eps) * (ROUNDING_UNITS + in_torque + in_heat)
+    return EPSILON * (ROUNDING_UNITS + in_torque + in_heat)
 
 
 def _heat_scale(means: Observables, scales: Scales) -> PerMember:

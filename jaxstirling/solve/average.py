@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from .._checks import require_x64
+from .._checks import is_traced, require_x64
 from ..model.dynamics import Batch
 from ..model.observer import ObserveFunction
 from ..model.starts import checked_start
@@ -14,7 +14,7 @@ from ..model.system import System, checked_system
 from ..runtime.entry import entry_point
 from .autodiff.rules import long_run_results
 from .driver import may_need_fallback
-from .options import Method, checked_budget, checked_rtol, checked_solver
+from .options import Method, checked_budget, checked_rtol, checked_solver, warn_of_undecided
 from .outcome import Request
 from .results import Average, Diagnostics, Performance
 
@@ -31,6 +31,7 @@ def average(
     max_steps: int | None = None,
     solver: "diffrax.AbstractSolver | None" = None,
     observe: ObserveFunction | None = None,
+    precision: str = "auto",
 ) -> Average:
     """Mean speeds, power, heat and efficiency of the motion that `start` leads to.
 
@@ -49,6 +50,7 @@ def average(
         solver: A diffrax solver to use in place of the tuned path.
         observe: A function of `(state, system)` that returns a dict of numbers or arrays. Their
             long-run means are the result's `observed`, and are differentiable like the rest.
+        precision: As for `sweep`. Within your own `jit`, "auto" is "double".
 
     >>> result = js.average(js.System(coupling=1.6e-5), start="locked")
     >>> js.Regime(int(result.regime)).name, f"{result.efficiency:.5e}"
@@ -58,14 +60,16 @@ def average(
     system = checked_system(system)
     request = Request(
         start=checked_start(start, len(system.loads)),
-        rtol=checked_rtol(rtol)[None],
+        rtol=checked_rtol(rtol, precision)[None],
         max_steps=np.full(1, checked_budget(max_steps)),
         wanted=np.ones(1, bool),
     )
     batch = Batch.of(system, observe)
-    method = Method(checked_solver(solver), with_fallback=may_need_fallback(batch))
-    found = long_run_results(method, batch, request)
-    return _of_one_member(*found, request)
+    method = Method(checked_solver(solver), precision, with_fallback=may_need_fallback(batch))
+    found = _of_one_member(*long_run_results(method, batch, request), request)
+    if method.in_single and not is_traced(found.converged):
+        warn_of_undecided(int(found.single_precision & ~found.converged))
+    return found
 
 
 @jax.jit

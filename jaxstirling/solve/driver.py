@@ -19,6 +19,7 @@ from ..runtime.devices import Processor
 from ..runtime.primitive import MemberFunction
 from ..runtime.programs import Program
 from . import layout, sensitivities
+from .accuracy import derivative_tolerance
 from .layout.base import Layout, in_force
 from .options import Method
 from .outcome import Outcome, Problem, Status
@@ -70,9 +71,10 @@ def program_for(processor: Processor, problem: Problem, method: Method, size: in
     """The program that takes so many members of such a problem at a time."""
     chosen, engines = layout.for_processor(processor), problem.batch.engines
     hands_over = processor.is_card and bool(devices.host())
+    method = method.on(processor, problem.request.rtol.min())
     method = dataclasses.replace(method, with_fallback=False, hands_over=hands_over)
     tangents = sensitivities.count(problem.directions)
-    lanes = min(chosen.lanes(engines, tangents, method.dtype, method.solver is None), size)
+    lanes = min(chosen.lanes(engines, tangents, method.in_single, method.solver is None), size)
     options = chosen.compiler_options(engines * lanes * max(tangents, 1))
     outline = map_members(lambda x: jax.ShapeDtypeStruct((*x.shape[:-1], size), x.dtype), problem)
     return Program.of(one_pass, outline, (method, chosen), options, processor.device)
@@ -95,7 +97,8 @@ def settle_on(
 ) -> Solution:
     """Settle a problem of NumPy arrays, `size` members at a time; by default, all at once.
 
-    The host runs a card's stragglers again from their start, and gives the members that the tuned
+    The host runs a card's stragglers again from their start, and so too the members that single
+    precision could not decide, if it was chosen automatically. It gives the members that the tuned
     path gave up to an adaptive solver. Each of those programs is compiled only if it is needed.
     """
     size = size or problem.batch.members
@@ -103,6 +106,8 @@ def settle_on(
     on_host = processor.is_card and bool(devices.host())
     if on_host:
         left = np.isin(solution.status, (Status.RUNNING, Status.GAVE_UP))
+        if method.precision == "auto":
+            left |= _undecided(problem, solution)
     else:
         left = (solution.status == Status.GAVE_UP) & (method.solver is None)
     if not left.any():
@@ -125,6 +130,13 @@ def settle_on(
         return everyone
 
     return jax.tree.map(filled, solution, found)
+
+
+def _undecided(problem: Problem, solution: Solution) -> np.ndarray:
+    """The members that have not met the tolerance in single precision, but might in double."""
+    found, (_, rtol, max_steps, _) = solution.diagnostics, problem.request
+    unmet = ~found.converged | (found.gradient_error > derivative_tolerance(rtol))
+    return found.single_precision & unmet & ((max_steps == 0) | (found.steps < max_steps))
 
 
 def _in_pieces(processor: Processor, problem: Problem, method: Method, size: int) -> Solution:

@@ -1,6 +1,7 @@
 """The accuracy, budget, solver and derivatives that a user may ask for."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from .._checks import InputError, one_of, real_number, require, require_x64, whole_number
 from ..model.arrays import Parameter
+from ..runtime import devices
+from ..runtime.devices import Processor
 
 if TYPE_CHECKING:
     import diffrax
@@ -16,12 +19,14 @@ Solver: TypeAlias = "diffrax.AbstractSolver | None"  # `None` is the tuned path
 
 USUAL_GRADIENTS = ("load", "coupling")  # what `gradients=True` stands for
 
-# Rounding alone leaves about a third of these in the heat; see `accuracy.rounding_error`.
-_TIGHTEST = {"double": 1e-12, "single": 1e-3}
+# Rounding alone leaves about a quarter of these in the means.
+_TIGHTEST = {"double": 1e-12, "single": 1e-6}
+PRECISIONS = ("auto", "double", "single")
 _LOOSEST = 0.1  # looser would save nothing, since the shortest window is already that good
 
 
 def checked_rtol(rtol: object, precision: str = "double") -> Parameter:
+    precision = "single" if one_of("precision", precision, PRECISIONS) == "single" else "double"
     rtol, tightest = real_number("rtol", rtol), _TIGHTEST[precision]
     wanted = f"between {tightest:g} and {_LOOSEST:g} to be reachable in {precision} precision"
     require("rtol", rtol, lambda x: (x >= tightest) & (x <= _LOOSEST), wanted)
@@ -74,8 +79,15 @@ class Method:
     hands_over: bool = False
 
     @property
-    def dtype(self) -> type[np.floating]:
-        return np.float32 if self.precision == "single" else np.float64
+    def in_single(self) -> bool:
+        return self.precision == "single" and self.solver is None
+
+    def on(self, processor: Processor, rtol: float) -> "Method":
+        """With "auto" decided: single where float64 is slow, if the tightest `rtol` allows it."""
+        if self.precision != "auto":
+            return self
+        pays = processor.has_slow_float64 and rtol >= _TIGHTEST["single"] and bool(devices.host())
+        return dataclasses.replace(self, precision="single" if pays else "double")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,9 +127,17 @@ def checked_options(
     precision: str = "double",
 ) -> Options:
     require_x64()
-    precision = one_of("precision", precision, ("double", "single"))
     by = _checked_gradients(gradients)
-    if by and precision == "single":
-        raise InputError("gradients need precision='double'")
     rtol = float(checked_rtol(rtol, precision))
     return Options(rtol, checked_budget(max_steps), checked_solver(solver), by, precision)
+
+
+def warn_of_undecided(count: int) -> None:
+    """Say that single precision has left so many members unconverged."""
+    if count:
+        warnings.warn(
+            f"single precision could not bring {count:,} of the members within rtol, so they are "
+            "not `converged`. That happens near stall, at a tiny ΔT, and where the motion is "
+            "sensitive or chaotic. Use precision='double' for them.",
+            stacklevel=4,
+        )

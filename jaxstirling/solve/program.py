@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import diffrax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ..model.arrays import Mask, PerMember, choose, like, with_floats
+from ..model.arrays import Mask, PerMember, choose, like
 from ..model.dynamics import Batch
 from ..model.observables import Observables
 from ..model.scales import Scales
@@ -35,7 +34,7 @@ from .stepping import smoothness
 from .stepping.adaptive import AdaptiveStepper
 from .stepping.either import Either
 from .stepping.fixed import FixedStepper
-from .stepping.step_size import highest_speed
+from .stepping.step_size import highest_speed, is_near_stall
 from .stepping.stepper import Stepper, Task
 
 # A member whose errors may have chosen its attractor is run again with finer steps, at most twice.
@@ -43,9 +42,7 @@ _RUNS = 3
 # It is rerun with a tolerance 30 times tighter than the estimate asks for, because the new run
 # follows another path and may amplify errors more.
 _REFINEMENT = 1 / 30
-# The finest accuracy of the steps, in units of rounding: 1e-12 in double precision, below which
-# the rounding of a round's steps adds up to more.
-_FINEST = 4500
+_FINEST = 1e-12  # accuracy of the steps, below which the rounding of a round adds up to more
 # A card leaves at most one member in so many to the host, so that a small batch stays on the card.
 _ONE_STRAGGLER_IN = 16
 
@@ -62,7 +59,6 @@ class _Runs(NamedTuple):
 
 def one_pass(problem: Problem, method: Method) -> Solution:
     """Settle every wanted member that the method can, and mark those that it leaves."""
-    problem = with_floats(method.dtype, problem)
     problem = problem._replace(batch=problem.batch.prepared())
     batch, request, directions = problem
     task, wanted = _task(batch, request)
@@ -89,7 +85,7 @@ def one_pass(problem: Problem, method: Method) -> Solution:
     if directions and not batch.built_in:
         outcome = _without_derivatives_of_jumps(batch, task, outcome)
     errors = error.reported(outcome, batch, task.scales, task.rtol, _strayed(work, outcome))
-    return with_floats(np.float64, solution_of(problem, outcome._replace(scatter=errors)))
+    return solution_of(problem, outcome._replace(scatter=errors), method.in_single)
 
 
 @materialised
@@ -108,8 +104,8 @@ def _stepper(method: Method, falls_back: Array) -> Stepper:
     if method.solver is not None:
         return AdaptiveStepper(method.solver)
     if method.with_fallback:
-        return Either(FixedStepper(), AdaptiveStepper(diffrax.Tsit5()), falls_back)
-    return FixedStepper()
+        return Either(FixedStepper(method.in_single), AdaptiveStepper(diffrax.Tsit5()), falls_back)
+    return FixedStepper(method.in_single)
 
 
 def _until_decided(
@@ -117,7 +113,9 @@ def _until_decided(
 ) -> Outcome:
     """Integrate, and begin again with finer steps where their errors may have chosen the motion."""
     batch, task = work.batch, work.task
-    finest = _FINEST * float(jnp.finfo(task.rtol.dtype).eps)
+    lanes = current().lanes(
+        batch.engines, sensitivities.count(work.directions), method.in_single, method.solver is None
+    )
     most_left = current().stragglers(batch.engines) if method.hands_over else 0
     leave = most_left and jnp.minimum(request.wanted.sum() // _ONE_STRAGGLER_IN, most_left)
 
@@ -128,17 +126,23 @@ def _until_decided(
         steps = budget(request.max_steps, plan, task.scales, spent)
         planned = work._replace(task=task._replace(plan=plan, budget=steps))
         tried = runs.wanted & plan.suitable & jnp.isfinite(plan.first)
-        ended = _integrate(stepper, planned, tried, runs.outcome, leave)
+        ended = _integrate(stepper, planned, tried, runs.outcome, lanes, leave)
 
         speed = typical_speed(highest_speed(batch, task.start.omega), task.scales)
         needed = stability.deciding_rtol(ended.amplification, speed, task.scales)
         # Lasting chaos amplifies without end, but has the same means on every path.
         arrived = (ended.status == Status.INTEGRATED.value) & (ended.estimate.error <= task.rtol)
         arrived |= ended.status == Status.ON_ORBIT.value
-        sensitive = arrived & (needed < plan.rtol)
+        sensitive = arrived & (needed < jnp.maximum(plan.rtol, plan.rounding))
+        finest = jnp.maximum(_FINEST, plan.rounding)
+        if method.in_single:
+            # Near stall the steps have to be more accurate than single precision lets them be.
+            too_coarse = is_near_stall(batch, task.start.omega, task.scales) & (plan.rounding > 0)
+            sensitive |= too_coarse & (ended.status != Status.FAILED.value)
         steps_so_far = spent + ended.steps
         affordable = (request.max_steps == 0) | (2 * steps_so_far < request.max_steps)
         again = tried & sensitive & affordable & (plan.rtol > finest) & (runs.made + 1 < _RUNS)
+        again &= needed >= plan.rounding
         ended = ended._replace(
             steps=jnp.where(tried, steps_so_far, ended.steps),
             sensitive=jnp.where(tried, sensitive, ended.sensitive),
@@ -161,11 +165,15 @@ def _until_decided(
 
 
 def _integrate(
-    stepper: Stepper, work: Assignment, wanted: Mask, outcome: Outcome, leave: Array | int
+    stepper: Stepper,
+    work: Assignment,
+    wanted: Mask,
+    outcome: Outcome,
+    lanes: int,
+    leave: Array | int,
 ) -> Outcome:
     """Fill in the outcome of the wanted members. The last `leave` may stay `RUNNING`."""
-    batch, task, tangents = work.batch, work.task, sensitivities.count(work.directions)
-    lanes = current().lanes(batch.engines, tangents, batch.loads.dtype, stepper.vectorises)
+    batch, task = work.batch, work.task
     averaging = Work(*(functools.partial(each, stepper) for each in (rounds.begin, rounds.advance)))
     # Slow members go first, so that the lanes tend to run dry together. Those that need a shadow go
     # before them, since it costs all lanes as much as one.

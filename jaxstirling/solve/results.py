@@ -57,6 +57,7 @@ class Average(eqx.Module):
             population they are often far smaller than `error`.
         cluster_tolerance: The gap between mean speeds beyond which `cluster` and `regime` tell
             them apart. It is wide where the speeds are uncertain.
+        single_precision: Whether its steps, if it took any, were in single precision.
         observed: The means of what `observe` returned, by name.
     """
 
@@ -82,6 +83,7 @@ class Average(eqx.Module):
     efficiency_error: Float[Array, ""]
     cluster_tolerance: Float[Array, ""]
     observed: dict[str, Float[Array, "..."]]
+    single_precision: Bool[Array, ""]
 
     def __repr__(self) -> str:
         regime = show(self.regime)
@@ -131,6 +133,7 @@ class Diagnostics(NamedTuple):
     power_error: PerMember
     efficiency_error: PerMember
     cluster_tolerance: PerMember
+    single_precision: Mask
 
 
 class Solution(NamedTuple):
@@ -145,7 +148,7 @@ class Solution(NamedTuple):
     status: Count
 
 
-def solution_of(problem: Problem, outcome: Outcome) -> Solution:
+def solution_of(problem: Problem, outcome: Outcome, in_single: bool = False) -> Solution:
     """Read the results from the means. The outcome's `scatter` holds the errors to report."""
     batch, request, directions = problem
     estimate = outcome.estimate
@@ -171,6 +174,7 @@ def solution_of(problem: Problem, outcome: Outcome) -> Solution:
         power_error=known(power_error),
         efficiency_error=known(efficiency_error) if batch.engine.has_heat else np.nan * error,
         cluster_tolerance=known(estimate.resolution),
+        single_precision=good & in_single,
     )
 
     def of_means(batch: Batch, rows: Rows) -> tuple[Performance, None]:

@@ -40,7 +40,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 try:
     runpy.run_module("jaxstirling")
 finally:
-    print("loaded:", {"diffrax", "dask", "matplotlib"} & set(sys.modules), file=sys.stderr)
+    print("loaded:", {"diffrax", "matplotlib"} & set(sys.modules), file=sys.stderr)
 """
     command = [sys.executable, "-c", launch, *line.split()]
     options = {

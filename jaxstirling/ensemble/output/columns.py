@@ -10,6 +10,7 @@ from ...solve.results import Performance, Solution
 Columns: TypeAlias = dict[str, NumPyOrJax]  # with the member as last axis
 
 OBSERVED = "observed "  # begins the column of a user's observable
+SINGLE = "single_precision"  # a column that is left out where it is false throughout
 _DIFFERENTIATED = ("efficiency", "power", "omega")
 
 
@@ -17,6 +18,8 @@ def columns_of(solution: Solution, places: dict[str, int | slice]) -> Columns:
     """Name a solution's arrays. `places` says which directions belong to which parameter."""
     columns = _named(solution.performance) | solution.diagnostics._asdict()
     columns["final_theta"], columns["final_omega"] = columns.pop("final_state")
+    if not columns[SINGLE].any():
+        del columns[SINGLE]
     if solution.derivatives is None:
         del columns["gradient_error"]
         return columns
@@ -48,7 +51,8 @@ def place(results: Columns, columns: Columns, number: int, chunks: int, members:
 
 def mark_missing(results: Columns, names: dict[int, set[str]]) -> list[str]:
     """Put NaN where a chunk had no such result, given each one's names. Returns those results."""
-    incomplete = [name for name in results if any(name not in each for each in names.values())]
+    everywhere = set.intersection(*names.values()) | {SINGLE}
+    incomplete = [name for name in results if name not in everywhere]
     for name in incomplete:
         results[name] = results[name].astype(np.float64)
         for number in (number for number, each in names.items() if name not in each):

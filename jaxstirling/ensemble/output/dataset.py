@@ -40,6 +40,7 @@ RESULTS = {
     "power_error": ("estimated relative error of the power", ""),
     "efficiency_error": ("estimated relative error of the efficiency", ""),
     "cluster_tolerance": ("gap between mean speeds that sets clusters apart", "speed"),
+    "single_precision": ("the steps were in single precision", ""),
     "chaotic": ("a Lyapunov exponent is positive", ""),
     "lyapunov": ("Lyapunov exponent", "rate"),
     "lyapunov_error": ("standard error of the Lyapunov exponent", "rate"),

@@ -22,7 +22,7 @@ from ..members.grid import Grid
 if TYPE_CHECKING:
     import diffrax
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Both are part of the checkpoints' format: the hexadecimal digits of a digest, which make a chance
 # match a matter of 1 in 2⁶⁴, and the longest axis that is stored as it is.
 _DIGEST_LENGTH, _MOST_SPELT_OUT = 16, 4
@@ -63,7 +63,7 @@ def described(grid: Grid, settings: Options) -> dict[str, object]:
         "rtol": settings.rtol,
         "max_steps": settings.max_steps or "automatic",
         "solver": _solver_text(settings.solver),
-        "precision": settings.precision,
+        "precision": "single" if settings.precision == "single" else "double",
     }
 
 

@@ -56,17 +56,38 @@ class Engine(PistonEngine):
         "p_air": NON_NEGATIVE,
     }
 
+    def _excess_pressure(self, crank: Crank) -> Array:
+        """P − 1/2. The torque and the heat are small differences, which rounding would drown."""
+        # P = T/V = (1 + plates) / (2 + swell), in which both new terms are small.
+        plates = self.delta_t / 2 * crank.sin
+        swell = self._swept(crank) + self.sigma / self.conductance * crank.omega * crank.sin
+        return (plates - swell / 2) / (2 + swell)
+
+    def _swept(self, crank: Crank) -> Array:
+        """V − 2."""
+        if self.overrides("volume"):
+            return self.volume(crank.cos) - 2
+        return self.sigma * (1 - crank.cos)
+
+    def _pressure_above(self, crank: Crank, reference: ArrayLike) -> Array:
+        if self.overrides("pressure"):
+            return super()._pressure_above(crank, reference)
+        return self._excess_pressure(crank) + (1 / 2 - reference)
+
+    def _excess_temperature(self, crank: Crank) -> Array:
+        """T − 1, from T = P V."""
+        if self.overrides("temperature"):
+            return self.temperature(crank) - 1
+        return self._pressure_above(crank, 1 / 2) * self.volume(crank.cos) + self._swept(crank) / 2
+
     def pressure(self, crank: Crank) -> Array:
-        # T/V, arranged to need one division.
-        plates = 1 + self.delta_t / 2 * crank.sin
-        expansion = self.sigma / self.conductance * crank.omega * crank.sin
-        return plates / (self.volume(crank.cos) + expansion)
+        return 1 / 2 + self._excess_pressure(crank)
 
     def temperature(self, crank: Crank) -> Array:
         return self.pressure(crank) * self.volume(crank.cos)
 
     def heat_fluxes(self, crank: Crank) -> tuple[Array, Array]:
-        below_mean = 1 - self.temperature(crank)
+        below_mean = -self._excess_temperature(crank)
         bottom = self.conductance / 2 * (1 + crank.sin) * (below_mean + self.delta_t / 2)
         top = self.conductance / 2 * (1 - crank.sin) * (below_mean - self.delta_t / 2)
         return bottom, top

@@ -103,13 +103,16 @@ class PistonEngine(AbstractEngine):
     def volume(self, cos: ArrayLike) -> Array:
         return 2 + self.sigma * (1 - cos)
 
+    def _pressure_above(self, crank: Crank, reference: ArrayLike) -> Array:
+        return self.pressure(crank) - reference
+
     def gas(self, crank: Crank) -> Gas:
         parts = self.volume(crank.cos), self.temperature(crank), self.pressure(crank)
         return Gas(*(conformed(part, crank.omega) for part in parts))
 
     def piston_torque(self, crank: Crank) -> Array:
         """The torque of the gas and the air."""
-        return self.sigma * (self.pressure(crank) - self.p_air) * crank.sin
+        return self.sigma * self._pressure_above(crank, self.p_air) * crank.sin
 
     def torque(self, crank: Crank) -> Array:
         """Gas, air and friction torque together."""

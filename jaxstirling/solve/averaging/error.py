@@ -28,7 +28,6 @@ from ...model.observables import Observables
 from ...model.scales import Scales
 from ...model.trig import TURN
 from ..accuracy import (
-    ROUNDING_UNITS,
     Estimate,
     Scatter,
     derivative_sizes,
@@ -45,6 +44,7 @@ Frequencies = Float[Array, "frequency member"]
 # The error of a window, over its gap to the shorter ones. A modulation about as slow as the window
 # is long moves them all together, so the gap shows only a part of it.
 _SAFETY = 4
+_NOISE_SHARE = 1.0
 # Speeds count as equal within a tenth of rtol. A loose rtol must not make a slow drift look locked,
 # so this is never more than at the default.
 _EQUAL_SHARE, _EQUAL_RTOL = 0.1, 1e-6
@@ -101,6 +101,7 @@ def estimate(
     batch: Batch,
     scales: Scales,
     rtol: PerMember,
+    rounding: PerMember,
     forcing: Float[Array, "direction member"],
 ) -> Estimate:
     """Estimate from a record of so many whole samples, `spacing` apart in time.
@@ -118,8 +119,7 @@ def estimate(
     values, derivatives = found.means[0], found.means[1:]
     means, spread = (Observables.from_rows(x, batch) for x in (values, found.spread))
     typical = typical_speed(means.omega, scales)
-    rounding = ROUNDING_UNITS * float(np.finfo(spacing.dtype).eps)
-    equal = typical * jnp.maximum(_EQUAL_SHARE * jnp.minimum(rtol, _EQUAL_RTOL), rounding)
+    equal = typical * jnp.maximum(_EQUAL_SHARE * jnp.minimum(rtol, _EQUAL_RTOL), 2 * rounding)
     uncertain = jnp.minimum(_SAFETY * largest(spread.omega[0]), 1 / duration)
     resolution = jnp.where(fits, jnp.maximum(equal, uncertain), _COARSE_RESOLUTION * typical)
 
@@ -130,7 +130,10 @@ def estimate(
     per_torque = 2 / (scales.damping * typical)
     swing = per_torque * batch.largest_coupling_torque().max(0)
     factor = _extrapolation(means.omega, equal, duration, scales, rtol)
-    errors *= jnp.clip(swing / (errors[0] + TINY), 1, factor)[None]
+    factor = jnp.clip(swing / (errors[0] + TINY), 1, factor)
+    # The part of a gap that single precision's rounding explains is no sign of a slow modulation.
+    unexplained = jnp.maximum(1 - _NOISE_SHARE * rounding / (errors[0] + TINY), 0)
+    errors *= (1 + (factor - 1) * unexplained)[None]
     beats, torques = _beats(means.omega, batch)
     hidden = _bottleneck_error(
         jnp.concatenate([abs(means.omega), beats]),

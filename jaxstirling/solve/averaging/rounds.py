@@ -32,8 +32,8 @@ _LONGEST_STRIDE = 2**30  # blocks; keeps the conversion to an integer defined
 # A regular motion changes its speed by about 1/damping per unit of torque. A tangent this many
 # times larger has been through a chaotic transient.
 _INFLATED = 1e5
-# The goal is never below this many times the rounding, which no run can get under.
-_ROUNDING_MARGIN = 2
+# The goal is never below this many times the rounding, so that the steps' error fits in beside it.
+_ROUNDING_MARGIN = 2.5
 
 
 class Assignment(NamedTuple):
@@ -84,7 +84,7 @@ def advance(
     estimate = _estimate(work, record, samples, spacing, plain)
 
     means = Observables.from_rows(estimate.means, batch)
-    rounding = rounding_error(means, batch, task.scales)
+    rounding = rounding_error(means, batch, task.scales) + task.plan.rounding
     goal = jnp.maximum(task.rtol, _ROUNDING_MARGIN * rounding)
     tolerance = derivative_tolerance(goal)
     report = RoundReport(
@@ -223,8 +223,9 @@ def _estimate(
 ) -> Estimate:
     """The window's estimate or, while none fits, the round's plain means."""
     forcing = sensitivities.forcing(work.batch, work.directions)
+    task = work.task
     found = error.estimate(
-        record, samples, spacing, work.batch, work.task.scales, work.task.rtol, forcing
+        record, samples, spacing, work.batch, task.scales, task.rtol, task.plan.rounding, forcing
     )
     means, derivatives = choose(
         jnp.isfinite(found.error), (found.means, found.derivatives), (plain[0], plain[1:])

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...model.arrays import Count, Mask, PerEngine, PerMember, choose, like
+from ...model.arrays import EPSILON, Count, Mask, PerEngine, PerMember, choose, like
 from ...model.coupling import is_cohesive
 from ...model.dynamics import Batch
 from ...model.scales import TINY, Scales
@@ -181,7 +181,7 @@ def after_round(
         most_across=jnp.fmax(before.most_across, jnp.minimum(across, size)),
         error=error,
         amplification=jnp.maximum(before.amplification, error),
-        even=~slow & (unevenness < float(np.finfo(size.dtype).eps) ** (2 / 3)),
+        even=~slow & (unevenness < EPSILON ** (2 / 3)),
     )
     # A round that broke down is taken again, with a shorter step.
     return choose(before.active & jnp.isfinite(size), measured, before)

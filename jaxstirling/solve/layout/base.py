@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
 from ...model.arrays import Count, Mask, PerEngine, PerMember, Tree
@@ -72,7 +72,7 @@ class Layout:
         self,
         engines: int,
         tangents: int = 0,
-        dtype: DTypeLike = np.float64,
+        in_single: bool = False,
         vectorises: bool = True,
     ) -> int:
         """The most members that take their steps side by side."""

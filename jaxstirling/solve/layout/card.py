@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from ...model.arrays import Count, Mask, PerEngine, PerMember, Tree
@@ -61,7 +61,7 @@ class Card(Layout):
         self,
         engines: int,
         tangents: int = 0,
-        dtype: DTypeLike = np.float64,
+        in_single: bool = False,
         vectorises: bool = True,
     ) -> int:
         return max(self.cranks // engines, 1)

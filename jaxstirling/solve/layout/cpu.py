@@ -5,9 +5,7 @@ import functools
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
 from ...model.arrays import PerMember, Tree
 from ...model.coupling import FEW_ENGINES
@@ -46,14 +44,14 @@ class Cpu(Layout):
         self,
         engines: int,
         tangents: int = 0,
-        dtype: DTypeLike = np.float64,
+        in_single: bool = False,
         vectorises: bool = True,
     ) -> int:
         # Idle lanes cost as much as busy ones, so they pay only where they fill a vector.
         if not vectorises or engines >= _MANY_ENGINES:
             return 1
         lanes = _NETWORK_LANES if engines > 2 else _PAIR_LANES // 2 if tangents else _PAIR_LANES
-        return lanes * (2 if np.dtype(dtype) == np.float32 else 1)
+        return lanes * (2 if in_single else 1)
 
     def capacity(self, engines: int) -> int:
         return _CAPACITY if engines <= 2 else max(1, _CAPACITY // engines)

@@ -5,7 +5,7 @@ tolerance, and their difference is the error of time stepping.
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ...model.arrays import Mask, PerMember, choose, with_floats
+from ...model.arrays import EPSILON, Mask, PerMember, choose
 from ...model.dynamics import Batch, batch_field
 from ...model.observables import Observables, observe, row_count
 from ...model.scales import Scales
@@ -79,16 +79,14 @@ class AdaptiveStepper(Stepper):
 
     solver: diffrax.AbstractSolver
 
-    vectorises: ClassVar[bool] = False
-
     def plan(self, batch: Batch, start: State, scales: Scales, rtol: PerMember) -> StepPlan:
         usual = jnp.full_like(rtol, step_size.USUAL_RTOL)
         step = step_size.first_step(step_size.highest_speed(batch, start.omega), scales, usual)
         rtol = jnp.minimum(rtol, _LOOSEST_RTOL)
         if scales.harmonics is not None:
-            finest = step_size.ROUNDING_UNITS * float(jnp.finfo(rtol.dtype).eps) / _HIGH_ORDER_SHARE
+            finest = step_size.ROUNDING_UNITS * EPSILON / _HIGH_ORDER_SHARE
             rtol = jnp.where(scales.is_smooth(), rtol, jnp.maximum(_ROUGH_SHARE * rtol, finest))
-        return StepPlan(rtol, step, step, jnp.ones(batch.members, bool))
+        return StepPlan(rtol, step, step, jnp.ones(batch.members, bool), jnp.zeros_like(step))
 
     def decay_time(self, scales: Scales) -> PerMember:
         # Under heavy friction the slowest transient is the creep toward rest.
@@ -116,20 +114,14 @@ class AdaptiveStepper(Stepper):
     def block(
         self, batch: Batch, motion: Motion, stepping: Stepping, with_tangents: bool
     ) -> tuple[tuple[Motion, BlockSums], BlockReport]:
-        # diffrax steps in the precision of its times, and constant times are double.
-        wide, state, step, tolerance = with_floats(
-            jnp.float64, (batch, motion.state, stepping.step, stepping.control.tolerance)
-        )
-
         def member(
             parameters: dict[str, Array], state: State, *others: Array
         ) -> tuple[_Integrals, Array]:
-            return self._member_block(wide.with_parameters(parameters), state, *others)
+            return self._member_block(batch.with_parameters(parameters), state, *others)
 
-        parameters, state = jax.tree.map(lambda x: x[:, None], (wide.parameters(), state))
-        (state, sums), steps = with_floats(
-            stepping.step.dtype, jax.vmap(member, -1, -1)(parameters, state, step, tolerance)
-        )
+        parameters, state = jax.tree.map(lambda x: x[:, None], (batch.parameters(), motion.state))
+        step, tolerance = stepping.step, stepping.control.tolerance
+        (state, sums), steps = jax.vmap(member, -1, -1)(parameters, state, step, tolerance)
         speed = abs(lax.stop_gradient(state.omega))
         report = BlockReport(jnp.zeros_like(speed), speed, steps.astype(int))
         return (motion._replace(state=State(wrap(state.theta), state.omega)), sums), report
@@ -184,7 +176,7 @@ class AdaptiveStepper(Stepper):
         )
         comparable = jnp.isfinite(now.error) & jnp.isfinite(earlier.error)
         difference = relative_size(change, means, now.resolution, task.scales)
-        finest = step_size.ROUNDING_UNITS * float(jnp.finfo(tolerance.dtype).eps)
+        finest = step_size.ROUNDING_UNITS * EPSILON
         control = _Tolerances(
             tolerance=jnp.where(settled, jnp.maximum(_TIGHTEN * tolerance, finest), tolerance),
             earlier=choose(settled, now, earlier),

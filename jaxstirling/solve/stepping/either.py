@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +32,6 @@ class Either(Stepper):
     usual: Stepper
     fallback: Stepper
     falls_back: Bool[Array, ""]
-
-    vectorises: ClassVar[bool] = True
 
     def _select(self, usual: Tree, fallback: Tree) -> Tree:
         return jax.tree.map(functools.partial(jnp.where, self.falls_back), fallback, usual)

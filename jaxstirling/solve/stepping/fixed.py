@@ -1,6 +1,7 @@
 """The tuned path: equal steps of the Adams method, revised between rounds."""
 
-from typing import ClassVar, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import diffrax
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...model.arrays import Mask, PerEngine, PerMember, choose
+from ...model.arrays import SINGLE_EPSILON, Mask, PerEngine, PerMember, choose, with_floats
 from ...model.dynamics import Batch, batch_field
 from ...model.scales import Scales
 from ...model.state import State
@@ -16,7 +17,7 @@ from ...model.trig import wrap
 from .. import sensitivities
 from ..layout.base import Field, Loop, Motion, current, materialised
 from ..sensitivities import Directions
-from . import step_size
+from . import single, step_size
 from .adams import DEPTH, Adams, roughness
 from .stepper import (
     HUGE,
@@ -54,6 +55,10 @@ _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.95, 0.3, 3
 # Members that were given finer steps got them for being sensitive to their errors. Those errors
 # count up to this many times.
 _MOST_AMPLIFICATION = 10
+# In single precision finer steps than these gain nothing, and their roughness is mostly rounding.
+_FINEST_SINGLE = SINGLE_EPSILON / 10
+# Its rounding changes a speed by a few units of the last place, and a round turns 200 radians.
+_SINGLE_NOISE = 400 * SINGLE_EPSILON
 
 
 class _Control(NamedTuple):
@@ -86,23 +91,33 @@ def _between_observations(
     field: Field, batch: Batch, motion: Motion, squares: PerEngine, step: PerMember
 ) -> tuple[Motion, PerEngine]:
     """The steps up to the next observation, and the sum of the squared roughness so far."""
-    for _ in range(_EVERY):
-        motion = take_step(field, batch, motion, step)
-    latest = lax.stop_gradient(roughness(motion.history))
+    if step.dtype == np.float32:
+        motion = single.compensated_steps(take_step, _EVERY, field, batch, motion, step)
+    else:
+        for _ in range(_EVERY):
+            motion = take_step(field, batch, motion, step)
+    latest = lax.stop_gradient(roughness(motion.history[:DEPTH]))
     return motion, jax.tree.map(lambda total, new: total + new**2, squares, latest)
 
 
+@dataclasses.dataclass(frozen=True)
 class FixedStepper(Stepper):
     """Each member has its own step, which changes only between records."""
 
-    vectorises: ClassVar[bool] = True
+    in_single: bool = False  # whether the steps are taken in single precision
 
     def plan(self, batch: Batch, start: State, scales: Scales, rtol: PerMember) -> StepPlan:
         rtol = step_size.step_rtol(batch, start.omega, scales, rtol)
+        rounding = jnp.zeros_like(rtol)
+        if self.in_single:
+            rtol, rounding = jnp.maximum(rtol, _FINEST_SINGLE), single.rounding_error(batch, scales)
         step = step_size.first_step(step_size.highest_speed(batch, start.omega), scales, rtol)
         stable = step_size.stable_step(batch)
         suitable = (step <= _STIFF * stable) & scales.is_smooth()
-        return StepPlan(rtol, jnp.minimum(step, stable), stable, suitable)
+        return StepPlan(rtol, jnp.minimum(step, stable), stable, suitable, rounding)
+
+    def noise(self, stepping: Stepping) -> PerMember:
+        return super().noise(stepping) + self.in_single * _SINGLE_NOISE
 
     def begin(self, batch: Batch, task: Task, directions: Directions) -> Stepping:
         step, yes = task.plan.first, jnp.ones(batch.members, bool)
@@ -114,9 +129,10 @@ class FixedStepper(Stepper):
         self, batch: Batch, stepping: Stepping, busy: Mask, directions: Directions
     ) -> Stepping:
         needed = stepping.control.needs_history & busy
+        dtype = np.float32 if self.in_single else np.float64
 
         def renew() -> tuple[Motion, Motion | None]:
-            renewed = choose(needed, _with_history(batch, stepping, directions), stepping)
+            renewed = choose(needed, _with_history(batch, stepping, directions, dtype), stepping)
             return renewed.motion, renewed.tangent
 
         motion, tangent = current().if_any(needed, renew, (stepping.motion, stepping.tangent))
@@ -128,7 +144,13 @@ class FixedStepper(Stepper):
         step = stepping.step
         loop = Loop(_between_observations, _WEIGHTS, with_tangents)
         apart = motion._replace(history=tuple(motion.history))
-        (state, history), squares, sums, top_speed = current().run(loop, batch, apart, step)
+        if self.in_single:
+            narrow_batch, narrow_step = with_floats(np.float32, (batch, step))
+            ended = current().run(loop, narrow_batch, single.narrowed(apart), narrow_step)
+            ended = with_floats(np.float64, ended)._replace(motion=single.widened(ended.motion))
+        else:
+            ended = current().run(loop, batch, apart, step)
+        (state, history), squares, sums, top_speed = ended
         report = BlockReport(
             roughness=jnp.sqrt(squares / _OBSERVATIONS),
             top_speed=top_speed,
@@ -163,11 +185,14 @@ class FixedStepper(Stepper):
         )
 
 
-def _with_history(batch: Batch, stepping: Stepping, directions: Directions) -> Stepping:
+def _with_history(
+    batch: Batch, stepping: Stepping, directions: Directions, dtype: type
+) -> Stepping:
     """The motion and its tangent, with the histories that fit the present step."""
 
     def start(batch: Batch, state: State) -> tuple[Motion, None]:
-        return Motion(state, jnp.stack(started(batch, state, stepping.step).history)), None
+        _, history = started(*with_floats(dtype, (batch, state, stepping.step)))
+        return Motion(state, jnp.stack(history).astype(float)), None
 
     motion, tangent, _ = sensitivities.with_derivatives(
         start,

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...model.arrays import TINY, Mask, PerEngine, PerMember, in_double, like
+from ...model.arrays import EPSILON, TINY, Mask, PerEngine, PerMember, like
 from ...model.dynamics import Batch
 from ...model.engines.base import around_a_turn
 from ...model.engines.digest import own_equations
@@ -83,7 +83,7 @@ class _Weights(NamedTuple):
         speed = jnp.maximum(abs(batch.free_speed()), scales.libration[None])
         per_torque = 1 / (jnp.maximum(batch.damping(), scales.damping[None]) * speed)
         gross = (batch.engine.gross_torque() * per_torque).max(0) + scales.conductance / scales.heat
-        rounding = _ROUNDING_UNITS * float(np.finfo(float).eps) * gross
+        rounding = _ROUNDING_UNITS * EPSILON * gross
         return cls(per_torque, batch.engines / scales.heat, rounding)
 
 
@@ -101,16 +101,15 @@ def assessed(batch: Batch, scales: Scales, start: State, rtol: PerMember) -> Sca
     damped = _is_self_damping(batch, _Speeds.of(batch, scales, start))
     if batch.engine.built_in and batch.load_law.built_in:
         return scales._replace(self_damping=damped)
-    wide, wide_scales, wide_start = in_double((batch, scales, start))
-    speeds, weights = _Speeds.of(wide, wide_scales, wide_start), _Weights.of(wide, wide_scales)
-    found = _breaks(_signal, wide, speeds, weights)
-    roughness = jnp.maximum(_roughness(wide, speeds, weights), found.difference.max(0))
-    tolerance = jnp.maximum(rtol.astype(float), _TIGHTEST) + weights.rounding
+    speeds, weights = _Speeds.of(batch, scales, start), _Weights.of(batch, scales)
+    found = _breaks(_signal, batch, speeds, weights)
+    roughness = jnp.maximum(_roughness(batch, speeds, weights), found.difference.max(0))
+    tolerance = jnp.maximum(rtol, _TIGHTEST) + weights.rounding
     # No harmonic beyond this one can exceed the tolerance, or the differences would be larger.
     bound = (roughness / tolerance) ** (1 / _ORDER) / _SPACING
     smooth = bound * _SPACING < 2
     return scales._replace(
-        harmonics=jnp.where(smooth, bound, jnp.inf).astype(rtol.dtype),
+        harmonics=jnp.where(smooth, bound, jnp.inf),
         jumps=(found.jump.max(0) > _LEAST_JUMP) | (found.hidden & ~smooth),
         self_damping=damped,
         speed_gain=None if batch.engine.built_in else _speed_gain(batch, scales),
@@ -126,7 +125,6 @@ def observables_jump(batch: Batch, scales: Scales, start: State, rtol: PerMember
     """Which of a user's observables have a jump, with the axes (row, member)."""
     if (observer := batch.observer) is None or scales.observed is None:
         return jnp.zeros((1, batch.members), bool)
-    batch, scales, start = in_double((batch, scales, start))
 
     def relative(one: Batch, sizes: Array, crank: Crank) -> Array:
         return observer.rows(one, crank) / jnp.where(sizes > 0, sizes, 1)

@@ -5,7 +5,7 @@
 
 import jax.numpy as jnp
 
-from ...model.arrays import PerEngine, PerMember
+from ...model.arrays import EPSILON, Mask, PerEngine, PerMember
 from ...model.dynamics import Batch
 from ...model.scales import TINY, Scales
 from ...model.trig import TURN
@@ -89,16 +89,22 @@ def step_rtol(batch: Batch, start_speed: PerEngine, scales: Scales, rtol: PerMem
     Among three or more engines any transient may be chaotic, so a loose `rtol` only shortens the
     window. Looser steps would be a sixth longer at most.
     """
-    speed = jnp.minimum(abs(start_speed), abs(batch.free_speed())).min(0)
-    rounding = ROUNDING_UNITS * float(jnp.finfo(rtol.dtype).eps)
-    finest = max(_RTOL_NEAR_STALL, rounding)
     if batch.engines > 2:
-        rtol = jnp.minimum(rtol, max(USUAL_RTOL, rounding))
+        rtol = jnp.minimum(rtol, USUAL_RTOL)
     if scales.speed_gain is not None or batch.observer is not None:
         gain = 0.0 if scales.speed_gain is None else scales.speed_gain
         gain += 0.0 if batch.observer is None else _GAIN_OF_OBSERVABLES
-        rtol = jnp.maximum(rtol / (1 + _SPEED_ERROR * jnp.minimum(gain, _MOST_GAIN)), rounding)
-    return jnp.where(speed < NEAR_STALL * scales.libration, jnp.minimum(rtol, finest), rtol)
+        rtol = jnp.maximum(
+            rtol / (1 + _SPEED_ERROR * jnp.minimum(gain, _MOST_GAIN)), ROUNDING_UNITS * EPSILON
+        )
+    careful = jnp.minimum(rtol, _RTOL_NEAR_STALL)
+    return jnp.where(is_near_stall(batch, start_speed, scales), careful, rtol)
+
+
+def is_near_stall(batch: Batch, start_speed: PerEngine, scales: Scales) -> Mask:
+    """Which members have an engine that may come close to stopping."""
+    speed = jnp.minimum(abs(start_speed), abs(batch.free_speed())).min(0)
+    return speed < NEAR_STALL * scales.libration
 
 
 def expected_roughness(speed: PerEngine, step: PerMember, scales: Scales) -> PerMember:

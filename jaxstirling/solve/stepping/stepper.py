@@ -5,7 +5,7 @@ on the way to a few weighted sums. After a *round* of blocks it reviews its own 
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from ...model.arrays import Count, Mask, PerEngine, PerMember
+from ...model.arrays import EPSILON, Count, Mask, PerEngine, PerMember
 from ...model.dynamics import Batch
 from ...model.scales import Scales
 from ...model.state import State
@@ -34,7 +34,7 @@ _ROUNDING_UNITS = 2000
 NODES = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
 BlockSums: TypeAlias = Float[Array, "node row member"]
 
-# Stands in for infinity, which would stay in a sum as NaN. Single precision can hold it.
+# Stands in for infinity, which would stay in a sum as NaN.
 HUGE = 1e30
 
 
@@ -57,6 +57,7 @@ class StepPlan(NamedTuple):
     first: PerMember  # the step to begin with
     longest: PerMember  # the step that stability allows
     suitable: Mask  # whether this stepper should try at all
+    rounding: PerMember  # the relative error that single precision adds to the means, or 0
 
 
 class Budget(NamedTuple):
@@ -127,9 +128,6 @@ class Review(NamedTuple):
 class Stepper(abc.ABC):
     """A method of time stepping, with the control of its error."""
 
-    # Whether all members take their steps together, so that many cost little more than one.
-    vectorises: ClassVar[bool]
-
     @abc.abstractmethod
     def plan(self, batch: Batch, start: State, scales: Scales, rtol: PerMember) -> StepPlan:
         """Choose each member's first step."""
@@ -140,7 +138,7 @@ class Stepper(abc.ABC):
 
     def noise(self, stepping: Stepping) -> PerMember:
         """The angle by which two nearly equal motions part in a round, through the steps alone."""
-        return jnp.full_like(stepping.step, _ROUNDING_UNITS * jnp.finfo(stepping.step.dtype).eps)
+        return jnp.full_like(stepping.step, _ROUNDING_UNITS * EPSILON)
 
     @abc.abstractmethod
     def begin(self, batch: Batch, task: Task, directions: Directions) -> Stepping:
