@@ -49,6 +49,9 @@ SUMMARIES = (
     "stall",
     "fit synthetic_speeds.csv --rig rig.toml --weighted",
 )
+# Defaults that have changed on purpose. Results still meet rtol, and only a terminal or a notebook
+# gets a line of progress.
+NEW_DEFAULTS = {("precision", "'auto'"), ("progress", "None")}
 
 
 def saved(result):
@@ -117,7 +120,7 @@ def signature_breaks(old, new):
                 breaks.append(f"{name} became {new_kind}")
             elif kind in POSITIONAL and places[name] != place:
                 breaks.append(f"{name} moved")
-            if default not in (REQUIRED, new_default):
+            if default not in (REQUIRED, new_default) and (name, new_default) not in NEW_DEFAULTS:
                 breaks.append(f"the default of {name} became {new_default}")
     known = {name for name, _, _ in old}
     return breaks + [
@@ -188,7 +191,8 @@ def option_breaks(old, new):
         before = old.get(flag, now | {"required": False})
         if now["required"] and not before["required"]:
             breaks.append(f"{flag} became required")
-        if now["default"] != before["default"]:
+        intended = (flag.removeprefix("--"), now["default"]) in NEW_DEFAULTS
+        if now["default"] != before["default"] and not intended:
             breaks.append(f"the default of {flag} became {now['default']}")
         if not set(before["takes"]) <= set(now["takes"]):
             breaks.append(f"{flag} now takes {now['takes']}")

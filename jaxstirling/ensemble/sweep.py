@@ -73,7 +73,8 @@ def sweep(
 
     Args:
         system: A `System`, or a `Rig` to work in SI units. It gives whatever is not swept.
-        start: "drifting", "locked" or a `State`. A list of the two names is an axis.
+        start: "drifting", "locked" or a `State`. A list of those, or a `State` that has a row for
+            each start, is an axis. It comes last among the dimensions.
         rtol, max_steps, solver: As for `average`.
         grid: Take the Cartesian product of the axes, in the order given. `False` zips them
             into one dimension, `case`.

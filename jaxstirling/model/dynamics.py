@@ -28,6 +28,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._checks import InputError, is_traced, require_x64
+from ..runtime.tracing import digest_of, outside_any_trace, require_forward_derivative
 from . import probe
 from .arrays import Mask, PerEngine, conformed, like
 from .coupling import degree, pull
@@ -40,7 +41,6 @@ from .observer import ObserveFunction, Observer
 from .parameters import STATIC, OperatingPoint, Parameters
 from .state import Crank, State
 from .system import System, require_system
-from .tracing import digest_of, outside_any_trace, require_forward_derivative
 
 # A law that is not linear in its load is solved for the load by this many steps of Newton's method.
 _LOAD_STEPS = 8

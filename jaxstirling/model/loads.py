@@ -8,8 +8,8 @@ from typing import TypeAlias
 from jax import Array
 
 from .._checks import InputError, one_of
+from ..runtime.tracing import ENTRY, trace
 from .arrays import Parameter, conformed
-from .tracing import ENTRY, trace
 from .units import Units
 
 LoadFunction: TypeAlias = Callable[[Parameter, Array], Array]

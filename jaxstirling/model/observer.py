@@ -13,11 +13,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from .._checks import InputError
+from ..runtime.tracing import described, is_real, trace
 from .arrays import Parameter
 from .parameters import Parameters
 from .state import Crank, State
 from .system import System
-from .tracing import described, is_real, trace
 
 ObserveFunction: TypeAlias = Callable[[State, Any], Mapping[str, ArrayLike]]
 # Makes the two arguments of a user's function from one member's state and parameters.

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._checks import InputError
+from ..runtime.tracing import reads_first_argument
 from .arrays import TINY, Mask, PerEngine, scattered
 from .state import Crank
-from .tracing import reads_first_argument
 from .trig import TURN
 
 # These avoid simple fractions of a turn, where a jump might lie and rounding would decide the side.

@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .arrays import TINY as TINY
-from .arrays import Mask, PerMember
+from .arrays import TINY, Mask, PerMember
 from .dynamics import Batch
 from .engines import turn_means
 from .engines.piston import PistonEngine

@@ -176,3 +176,10 @@ def _with_ripple(batch: Batch, even: State) -> State:
     work, lead = ((w.astype(dtype)[:, None, None] * torque).sum(0) for w in (once, twice))
     speed = jnp.where(even.omega == 0, jnp.inf, even.omega)
     return State(even.theta + lead / speed**2, even.omega + work / speed)
+
+
+def can_run(batch: Batch, start: State) -> Mask:
+    """Which members have valid parameters and functions, and a start within the model's range."""
+    in_range = jnp.isfinite(start.theta) & (abs(start.omega) < batch.engine.speed_limit())
+    valid = batch.valid() & ~batch.runs_away() & in_range.all(0)
+    return valid if batch.built_in else valid & batch.keeps_rules()

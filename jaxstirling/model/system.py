@@ -4,8 +4,11 @@ import dataclasses
 from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
+import jax
+import numpy as np
 
-from .._checks import InputError, real_axis, real_number
+from .._checks import InputError, is_traced, real_axis, real_number
+from ..runtime.devices import committed_to
 from .engines.base import AbstractEngine, table_advice
 from .engines.conductance import Engine
 from .loads import CONSTANT, LoadFunction, checked_load_law
@@ -60,6 +63,9 @@ class System(eqx.Module):
         self.engine = engine
         self.network = as_network(network, size)
         self.load_law = checked_load_law(load_law)
+        # The checks above bring values to the host. The loads keep where they had been placed.
+        if (device := committed_to((loads, coupling))) and not is_traced(self.loads):
+            self.loads = jax.device_put(self.loads, *device)
 
     def replace(self, **changes: Any) -> "System":
         """A copy with some values changed. They are checked, and may be traced.
@@ -76,6 +82,7 @@ class System(eqx.Module):
         """
         if "load" in changes and "loads" in changes:
             raise InputError("give either load or loads, not both")
+        device = committed_to((changes, self))
         parts = {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
         parts |= {name: changes.pop(name) for name in parts if name in changes}
         loads, engine = real_axis("loads", parts["loads"]), require_engine(parts["engine"])
@@ -84,6 +91,8 @@ class System(eqx.Module):
         found = Names([*values, "coupling"], values, len(loads), network).replaced(values, changes)
         parts |= {name: found.pop(name) for name in parts if name in found}
         parts["engine"] = engine.replace(**found)
+        if device and not is_traced(parts["loads"]):
+            parts["loads"] = jax.device_put(np.asarray(parts["loads"]), *device)
         return System(**parts)
 
     def __repr__(self) -> str:
@@ -105,7 +114,8 @@ class _InOtherUnits(Protocol):
 
 def checked_system(system: object) -> System:
     """Validate again, because `equinox.tree_at` and `jax.tree.map` skip the constructors."""
-    return require_system(system).replace()
+    system = require_system(system)
+    return (jax.device_get(system) if committed_to(system) else system).replace()
 
 
 def require_system(system: object) -> System:

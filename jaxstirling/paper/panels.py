@@ -14,7 +14,8 @@ from ..analysis.bifurcations.transitions import transitions
 from ..ensemble.sweep import sweep
 from ..model.system import System
 from ..model.trig import TURN
-from ..runtime.entry import entry_point
+from ..runtime import devices
+from ..runtime.progress import report, waiting
 from ..solve.averaging.regime import Regime
 from ..solve.simulate import simulate
 from . import claims
@@ -33,17 +34,25 @@ class Paper(NamedTuple):
     forward: float
 
 
-@entry_point
-def reproduce(progress: bool = False) -> Paper:
+def reproduce(progress: bool | None = None) -> Paper:
     """Run the paper's hysteresis loop and trajectories, and test its claims on them."""
-    loop = hysteresis(System(), coupling=_COUPLINGS, progress=progress)
+    with devices.placed(), waiting("paper", progress):
+        return _reproduce()
+
+
+def _reproduce() -> Paper:
+    report(0.0, "the hysteresis loop")
+    loop = hysteresis(System(), coupling=_COUPLINGS)
+    report(0.3, "the transitions")
     found = transitions(System())
     backward, forward = float(found["backward"]), float(found["forward"])
     first_locked, last_locked = (
         _COUPLINGS[row == Regime.LOCKED][0] for row in loop["regime"].values
     )
+    report(0.6, "the trajectories")
     panels = _figure_2(loop, first_locked) | _figure_3(loop) | _figure_4(forward)
     panels["beat_period"] = _beat_period(forward)
+    report(0.8, "the claims")
     table = [
         *claims.about_efficiency(loop, pd.concat([panels["fig3a"], panels["fig3b"]])),
         claims.about_hysteresis(backward, forward, first_locked, last_locked),

@@ -36,13 +36,14 @@ class _Line:
 
     name: str
     shown: bool
-    doing: str = "computing"
+    doing: str = ""
     share: float | None = None
     compilations: int = 0  # that are under way
 
     def draw(self, bar: tqdm) -> None:
         bar.bar_format = _WITHOUT_BAR if self.share is None else _WITH_BAR
-        bar.desc = f"{self.name}: {'compiling' if self.compilations > 0 else self.doing}"
+        doing = [self.doing] * bool(self.doing) + ["compiling"] * (self.compilations > 0)
+        bar.desc = f"{self.name}: {', '.join(doing) or 'computing'}"
         bar.update((self.share or 0) - bar.n)
 
 
@@ -120,7 +121,7 @@ def _drawn(line: _Line, at_once: bool) -> Iterator[None]:
         bar.close()
 
 
-def report(share: float | None = None, doing: str = "computing") -> None:
+def report(share: float | None = None, doing: str = "") -> None:
     """Say how much of the innermost `waiting` block is done, from 0 to 1, and what it is doing."""
     if (line := _line.get()) is not None:
         line.share, line.doing = share, doing

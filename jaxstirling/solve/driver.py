@@ -109,7 +109,7 @@ def settle_on(
         if method.precision == "auto":
             left |= _undecided(problem, solution)
     else:
-        left = (solution.status == Status.GAVE_UP) & (method.solver is None)
+        left = np.equal(solution.status, Status.GAVE_UP) & (method.solver is None)
     if not left.any():
         return solution
 

@@ -189,5 +189,5 @@ class Pool(NamedTuple):
             return pool, count + 1
 
         first = self._replace(results=Packed.of(self.results))
-        last, _ = lax.while_loop(going_on, one_round, (first, np.int64(0)))
+        last, _ = lax.while_loop(going_on, one_round, (first, jnp.int64(0)))
         return last._replace(results=last.results.unpack())

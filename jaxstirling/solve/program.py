@@ -5,7 +5,7 @@ have converged. The program holds one loop that does so, and runs it again for t
 need finer steps or the other stepper.
 """
 
-import functools
+from functools import partial
 from typing import NamedTuple
 
 import diffrax
@@ -16,13 +16,14 @@ from ..model.arrays import Mask, PerMember, choose, like
 from ..model.dynamics import Batch
 from ..model.observables import Observables
 from ..model.scales import Scales
-from ..model.starts import resolve_start
+from ..model.starts import can_run, resolve_start
 from ..model.state import State
 from ..model.trig import wrap
 from . import sensitivities
 from .accuracy import typical_speed
-from .averaging import error, rounds, stability
+from .averaging import rounds, stability
 from .averaging.budget import budget, difficulty
+from .averaging.error import POPULATION, reported
 from .averaging.rounds import Assignment
 from .layout.base import current, materialised
 from .options import Method
@@ -84,7 +85,7 @@ def one_pass(problem: Problem, method: Method) -> Solution:
         outcome = choose(trapped, on_orbit, outcome)
     if directions and not batch.built_in:
         outcome = _without_derivatives_of_jumps(batch, task, outcome)
-    errors = error.reported(outcome, batch, task.scales, task.rtol, _strayed(work, outcome))
+    errors = reported(outcome, batch, task.scales, task.rtol, _strayed(work, outcome))
     return solution_of(problem, outcome._replace(scatter=errors), method.in_single)
 
 
@@ -93,8 +94,7 @@ def _task(batch: Batch, request: Request) -> tuple[Task, Mask]:
     """Each member's task, still without a plan and a budget, and whether it is to run at all."""
     scales, start = materialised(Scales.of)(batch), resolve_start(batch, request.start)
     scales = smoothness.assessed(batch, scales, start, request.rtol)
-    in_range = jnp.isfinite(start.theta) & (abs(start.omega) < batch.engine.speed_limit())
-    valid = batch.valid() & ~batch.runs_away() & in_range.all(0) & (request.rtol > 0)
+    valid = can_run(batch, start) & (request.rtol > 0)
     plain = stability.is_plain(batch, scales, start)
     task = Task(State(wrap(start.theta), start.omega), request.rtol, scales, plain)
     return task, request.wanted & valid
@@ -174,7 +174,7 @@ def _integrate(
 ) -> Outcome:
     """Fill in the outcome of the wanted members. The last `leave` may stay `RUNNING`."""
     batch, task = work.batch, work.task
-    averaging = Work(*(functools.partial(each, stepper) for each in (rounds.begin, rounds.advance)))
+    averaging = Work(partial(rounds.begin, stepper), partial(rounds.advance, stepper))
     # Slow members go first, so that the lanes tend to run dry together. Those that need a shadow go
     # before them, since it costs all lanes as much as one.
     priority = jnp.where(task.plain, difficulty(batch, task.scales), jnp.inf)
@@ -186,7 +186,7 @@ def _integrate(
 def _strayed(work: Assignment, outcome: Outcome) -> Mask | None:
     """Where a population's path has become just any nearby one. A few engines need not know."""
     batch, task = work.batch, work.task
-    if batch.engines < error.POPULATION:
+    if batch.engines < POPULATION:
         return None
     plan = FixedStepper().plan(batch, task.start, task.scales, task.rtol)
     speed = typical_speed(Observables.from_rows(outcome.estimate.means, batch).omega, task.scales)
@@ -195,11 +195,12 @@ def _strayed(work: Assignment, outcome: Outcome) -> Mask | None:
 
 def _without_derivatives_of_jumps(batch: Batch, task: Task, outcome: Outcome) -> Outcome:
     """A tangent does not see a jump move, so it settles on a derivative that is wrong."""
-    tested, estimate = (batch, task.scales, task.start, task.rtol), outcome.estimate
-    error = jnp.where(smoothness.equations_jump(*tested)[None], jnp.inf, estimate.derivative_error)
+    estimate, error = outcome.estimate, outcome.estimate.derivative_error
+    if task.scales.jumps is not None:
+        error = jnp.where(task.scales.jumps[None], jnp.inf, error)
     changes = Observables.from_rows(estimate.derivatives, batch)
     if changes.observed is not None:
-        jumps = like(smoothness.observables_jump(*tested), changes.observed)
+        jumps = like(smoothness.observables_jump(batch, task.scales, task.start), changes.observed)
         changes = changes._replace(observed=jnp.where(jumps, jnp.nan, changes.observed))
     estimate = estimate._replace(derivatives=changes.as_rows(), derivative_error=error)
     return outcome._replace(estimate=estimate)

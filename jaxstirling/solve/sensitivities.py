@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..model.arrays import NumPyOrJax, Tree
-from ..model.averaged import torque_per_load
+from ..model.arrays import NumPyOrJax, PerEngine, Tree
 from ..model.dynamics import Batch
 from ..model.loads import CONSTANT
 from ..model.names import EDGE_WEIGHT
@@ -72,6 +71,15 @@ def zeros(tree: Tree, directions: Directions) -> Tree | None:
     if not directions:
         return None
     return jax.tree.map(lambda x: jnp.zeros((count(directions), *x.shape), x.dtype), tree)
+
+
+def torque_per_load(batch: Batch, speed: PerEngine) -> PerEngine:
+    """The derivative of the load's torque by its size."""
+    loads = jnp.asarray(batch.loads)
+    _, slope = jax.jvp(
+        lambda x: batch.replace(loads=x).load_torque(speed), (loads,), (jnp.ones_like(loads),)
+    )
+    return slope
 
 
 def forcing(batch: Batch, directions: Directions) -> Float[Array, "direction member"]:

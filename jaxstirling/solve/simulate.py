@@ -22,6 +22,7 @@ from ..model.starts import checked_start
 from ..model.state import State
 from ..model.system import System, checked_system
 from ..runtime.entry import entry_point
+from ..runtime.jaxprs import on_each_device
 from ..runtime.progress import in_instalments
 from ..runtime.threads import interruptible, is_transforming
 from .autodiff.reverse import by_forward_mode
@@ -30,7 +31,6 @@ from .options import checked_rtol, checked_solver
 from .simulation.conditions import Conditions
 from .simulation.control import ErrorControl, StepControl
 from .simulation.integration import Integration, Simulation, advance, begin
-from .simulation.jaxprs import on_each_device
 from .simulation.noise import NoiseControl, checked_noise_solver, seeds_of
 from .simulation.trajectory import Quantities, Trajectory, quantities_along, trajectory_of
 from .stepping.adaptive import with_error_estimate

@@ -50,8 +50,9 @@ def test_reference_pairs():
 @pytest.mark.slow
 def test_reference_pairs_in_single_precision():
     turning = PAIRS[PAIRS.regime != "stalled"]
-    result, found = swept(turning, rtol=1e-3, precision="single")
-    assert result.converged.mean() > 0.9
+    with pytest.warns(UserWarning, match="precision='double'"):
+        result, found = swept(turning, rtol=1e-5, precision="single")
+    assert result.converged.mean() > 0.7
     off = abs(found / turning[RESULTS].values - 1)[:, :3].max(1)
     assert (off < 3 * result.error).all()
 

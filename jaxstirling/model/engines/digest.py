@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from ...runtime.tracing import ENTRY, digest_of, trace
 from ..state import Crank
-from ..tracing import ENTRY, digest_of, trace
 from .base import AbstractEngine
 
 

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
-from ...model.arrays import Count, PerMember
+from ...model.arrays import TINY, Count, PerMember
 from ...model.dynamics import Batch
-from ...model.scales import TINY, Scales
+from ...model.scales import Scales
 from ..stepping.step_size import USUAL_RTOL
 from ..stepping.stepper import Budget, StepPlan
 

@@ -87,13 +87,16 @@ def advance(
     rounding = rounding_error(means, batch, task.scales) + task.plan.rounding
     goal = jnp.maximum(task.rtol, _ROUNDING_MARGIN * rounding)
     tolerance = derivative_tolerance(goal)
+    derivatives_settled = (estimate.derivative_error <= tolerance[None]).all(0)
+    if task.scales.jumps is not None:
+        derivatives_settled |= task.scales.jumps  # they will not be reported
     report = RoundReport(
         blocks=blocks,
         speed=abs(Observables.from_rows(plain[0], batch).omega),
         finite=jnp.isfinite(plain[0]).all(0),
         estimate=estimate,
         goal=goal,
-        derivatives_settled=(estimate.derivative_error <= tolerance[None]).all(0),
+        derivatives_settled=derivatives_settled,
     )
     review = stepper.review(batch, task, before, after, report)
     state, steps = review.stepping.motion.state, lane.steps + blocks.steps

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...model.arrays import EPSILON, Count, Mask, PerEngine, PerMember, choose, like
+from ...model.arrays import EPSILON, TINY, Count, Mask, PerEngine, PerMember, choose, like
 from ...model.coupling import is_cohesive
 from ...model.dynamics import Batch
-from ...model.scales import TINY, Scales
+from ...model.scales import Scales
 from ...model.state import Crank, State
 from ...model.trig import wrap
 from ..layout.base import Motion

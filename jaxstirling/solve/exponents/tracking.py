@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from ...model.arrays import Count, Mask, NumPyOrJax, PerEngine, PerMember, choose
 from ...model.dynamics import Batch
 from ...model.scales import Scales
-from ...model.starts import Start, resolve_start
+from ...model.starts import Start, can_run, resolve_start
 from ...model.state import State
 from ...model.trig import TURN, wrap
 from ..stepping import smoothness, step_size
@@ -103,10 +103,9 @@ def course_of(question: Question) -> tuple[Course, Mask]:
     accuracy = jnp.minimum(_STEP_SHARE * question.rtol, step_size.USUAL_RTOL)
     scales = smoothness.assessed(batch, Scales.of(batch), start, accuracy)
     plan = FixedStepper().plan(batch, start, scales, accuracy)
-    in_range = jnp.isfinite(start.theta) & (abs(start.omega) < batch.engine.speed_limit())
-    valid = batch.valid() & ~batch.runs_away() & in_range.all(0) & (plan.first > 0)
-    # A linearised equation does not see a jump in the torque, and would give wrong exponents.
-    valid &= ~smoothness.equations_jump(batch, scales, start, accuracy)
+    valid = can_run(batch, start) & (plan.first > 0)
+    if scales.jumps is not None:
+        valid &= ~scales.jumps  # a linearised equation does not see them, and would be wrong
     return Course(State(wrap(start.theta), start.omega), scales, plan), valid
 
 

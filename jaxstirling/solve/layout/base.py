@@ -184,7 +184,7 @@ def scan_block(loop: Loop, batch: Batch, motion: Motion, step: PerMember) -> Blo
     weights, still = np.array(loop.weights, step.dtype), jnp.zeros_like(motion.state.omega)
     shape = weights.shape[1], row_count(batch), len(step)
     first = Block(motion, still, jnp.zeros(shape, step.dtype).reshape(shape[0], -1), still.ravel())
-    last, _ = lax.scan(iteration, first, weights)
+    last, _ = lax.scan(iteration, first, jnp.asarray(weights))
     return last._replace(
         sums=last.sums.reshape(shape), top_speed=last.top_speed.reshape(still.shape)
     )

@@ -11,9 +11,9 @@ from ...model.arrays import PerMember, Tree
 from ...model.coupling import FEW_ENGINES
 from ...model.dynamics import Batch
 from ...model.state import Crank
-from ...model.tracing import is_elementwise
 from ...model.trig import sincos
 from ...runtime import xla
+from ...runtime.tracing import is_elementwise
 from .base import Block, Layout, Loop, Motion, scan_block
 
 # Lanes in double precision: four AVX-512 vectors for a pair, which hide the latency of a step's

@@ -16,11 +16,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
-from ...model.arrays import Mask, PerEngine, PerMember, like
+from ...model.arrays import TINY, Mask, PerEngine, PerMember, like
 from ...model.coupling import plus_minus, pull, total
 from ...model.dynamics import Batch
 from ...model.observables import Observables, observe
-from ...model.scales import TINY
 from ...model.state import Crank, State
 from ...model.trig import wrap
 from ..layout.base import crank_at, materialised

@@ -23,7 +23,7 @@ from ...model.arrays import PerEngine
 from ...model.dynamics import Batch
 from ...model.state import Crank
 from ...model.system import System, checked_system
-from .jaxprs import Expression
+from ...runtime.jaxprs import Expression
 
 Instant = Float[Array, ""]
 Packed = Float[Array, "4 engine 1"]  # the fields of a `Motion`

@@ -88,14 +88,7 @@ class _Weights(NamedTuple):
 
 
 def assessed(batch: Batch, scales: Scales, start: State, rtol: PerMember) -> Scales:
-    """The scales, with what these tests find, unless the equations are known to pass them.
-
-    A member whose functions break a rule of `model.probe` gets a scale of NaN. No step can be
-    planned from that, so the member fails.
-    """
-    if not batch.built_in:
-        libration = jnp.where(batch.keeps_rules(), scales.libration, jnp.nan)
-        scales = scales._replace(libration=libration)
+    """The scales, with what these tests find, unless the equations are known to pass them."""
     if batch.has_closed_forms:
         return scales
     damped = _is_self_damping(batch, _Speeds.of(batch, scales, start))
@@ -116,12 +109,7 @@ def assessed(batch: Batch, scales: Scales, start: State, rtol: PerMember) -> Sca
     )
 
 
-def equations_jump(batch: Batch, scales: Scales, start: State, rtol: PerMember) -> Mask:
-    """Which members have a jump in their torque or their heat, as `assessed` has found."""
-    return jnp.zeros(batch.members, bool) if scales.jumps is None else scales.jumps
-
-
-def observables_jump(batch: Batch, scales: Scales, start: State, rtol: PerMember) -> Array:
+def observables_jump(batch: Batch, scales: Scales, start: State) -> Array:
     """Which of a user's observables have a jump, with the axes (row, member)."""
     if (observer := batch.observer) is None or scales.observed is None:
         return jnp.zeros((1, batch.members), bool)

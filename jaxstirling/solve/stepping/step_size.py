@@ -5,9 +5,9 @@
 
 import jax.numpy as jnp
 
-from ...model.arrays import EPSILON, Mask, PerEngine, PerMember
+from ...model.arrays import EPSILON, TINY, Mask, PerEngine, PerMember
 from ...model.dynamics import Batch
-from ...model.scales import TINY, Scales
+from ...model.scales import Scales
 from ...model.trig import TURN
 from .adams import DEPTH
 

@@ -22,8 +22,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ...model.arrays import TINY, scattered
-from ...model.tracing import nested_operations, operations
-from ..simulation.jaxprs import Expression
+from ...runtime.jaxprs import Expression
+from ...runtime.tracing import nested_operations, operations
 
 # The angles in radians, and the speeds as positions between −1 and 1 in their range.
 Point = Float[Array, "2 engine"]

@@ -7,6 +7,7 @@ import pytest
 import jaxstirling as js
 from jaxstirling.model.dynamics import Batch
 from jaxstirling.model.scales import Scales
+from jaxstirling.solve.driver import may_need_fallback
 from jaxstirling.solve.stepping import step_size
 from jaxstirling.solve.stepping.adams import DEPTH, Adams
 from jaxstirling.solve.stepping.fixed import FixedStepper
@@ -57,3 +58,23 @@ def test_the_step_is_kept_grown_shrunk_or_taken_again():
     # The error goes with the ninth power of the step, and lands a little under its share.
     assert 0.2 < 3 * shrunk**9 < step_size.SHARE
     assert review.error[0] == pytest.approx(0.3e-6)
+
+
+def test_a_jit_leaves_out_the_fallback_only_where_no_member_could_need_it():
+    rng = np.random.default_rng(0)
+    ranges = {"sigma": (-3, 0), "conductance": (-3, 1), "friction": (-4, -1), "delta_t": (-4, 0)}
+    drawn = {name: 10 ** rng.uniform(*each, 300) for name, each in ranges.items()}
+    systems = [js.System(engine=js.Engine(*values)) for values in zip(*drawn.values(), strict=True)]
+    batches = list(map(Batch.of, systems))
+    needed = np.array(list(map(may_need_fallback, batches)))
+
+    @jax.jit
+    def suitable(batch):
+        # The slowest motion has the longest steps, and so is the stiffest.
+        batch = batch.replace(loads=batch.loads * 0 + batch.stall_torque())
+        rest = js.State(0 * batch.loads, 0 * batch.loads)
+        return FixedStepper().plan(batch, rest, Scales.of(batch), jnp.full(300, 0.1)).suitable
+
+    assert suitable(jax.tree.map(lambda *x: np.concatenate(x, -1), *batches))[~needed].all()
+    assert 0.1 < needed.mean() < 0.9
+    assert not may_need_fallback(Batch.of(js.System()))

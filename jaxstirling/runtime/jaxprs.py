@@ -1,7 +1,7 @@
-"""All that `simulate` needs of JAX's unstable modules.
+"""Evaluate a function operation by operation, and run one on each device of a `shard_map`.
 
-JAX has no public way to read a function's operations, which is how the jumps of a schedule are
-found. Nor has it one to run a diffrax solver inside `shard_map`.
+The first finds the jumps of a schedule or of a user's torque, and the second lets diffrax run
+there. JAX has no public way to do either.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from ...runtime.threads import on_fresh_thread
+from .threads import on_fresh_thread
 
 Tree = TypeVar("Tree")
 Slots = tuple[int, ...]  # places in the list of all values. The time has place 0.
