@@ -1,13 +1,25 @@
-"""The torque that engines exert on each other: −K times the *pull*,
+"""The torque that engines exert on each other: −K times the *pull*. In the paper,
 
     pull_i = Σ_j A_ij sin(θ_i − θ_j).
 
-On a network the sum runs over the edges. If every pair is coupled with weight 1, it equals
-sin θ_i Σ_j cos θ_j − cos θ_i Σ_j sin θ_j, whose cost grows only as the number of engines.
+In general an edge follows a *law*: a function of the angle θ_i − θ_j and of the speed ω_i − ω_j,
+where i < j. It adds A_ij law(angle, speed) to the pull on engine i, and the opposite to that on
+engine j. So action equals reaction under any law, and the edge takes the power
+K A_ij law(angle, speed) · speed from its two cranks together.
+
+The sine is a spring, and "viscous" is a damper. What the solver must know of a user's function it
+finds by sampling: how large and how steep it is, and at which angle it carries a given torque.
+
+If every pair is coupled with weight 1, the sine's pull is
+sin θ_i Σ_j cos θ_j − cos θ_i Σ_j sin θ_j, whose cost grows only as the number of engines. The
+viscous law has such a form too.
 """
 
+import dataclasses
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +27,204 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from .arrays import Mask, PerEngine, PerMember, like
-from .network import Network
+from .._checks import InputError, one_of
+from ..runtime.substitution import substituted
+from ..runtime.tracing import (
+    ENTRY,
+    outside_any_trace,
+    reads_first_argument,
+    require_forward_derivative,
+    trace,
+)
+from .arrays import TINY, Mask, Parameter, PerEngine, PerMember, conformed, like
+from .network import Network, with_edges
 from .state import Crank
+from .trig import TURN, sincos
+from .units import Units
+
+CouplingFunction: TypeAlias = Callable[[Array, Array], Array]
 
 # Sums over this many engines or fewer are written out term by term. XLA can fuse such a sum with
 # the arithmetic around it, which it cannot do with a reduction.
 FEW_ENGINES = 4
+
+
+# An edge's term, from the cranks at its two ends.
+_Term = Callable[[Crank, Crank], Array]
+
+_NAME = "coupling_law(angle, speed)"
+# With XLA's own sine, a pair's step would take several times as long; see `trig`.
+_TRIG = {"sin": lambda x: sincos(x)[0], "cos": lambda x: sincos(x)[1]}
+
+# A table of a law has this many angles, 0 among them. It resolves some tens of harmonics.
+_TABLE = TURN * np.arange(-128, 128) / 256
+# Of equally high peaks the one nearest to 0 is meant. This handicap per radian, as a share of the
+# law's size, outweighs what the table's spacing takes from a peak.
+_HANDICAP = 2e-3
+# Every member's sizes are sampled, so these are few. A prime number of angles lets no low harmonic
+# hide, and the speeds include 0, at which a clutch is steepest.
+_SIZED_ANGLES, _SIZED_SPEEDS = TURN * np.arange(-15, 16) / 31, np.linspace(-1, 1, 5)
+# A user's function is tried at these speeds, which span those of dimensionless engines and of rigs.
+# It must be finite up to `_SLOW`, since the ripple of any two engines differs by that much.
+_TRIED_SPEEDS, _SLOW = np.append(0, np.outer([1, -1], np.geomspace(1e-4, 10, 11))), 4e-3
+# Two values differ if they do by this share of the largest. Rounding stays far below it.
+_DIFFERENT = 1e-7
+
+
+class LawSizes(NamedTuple):
+    """Bounds on a law over the states that a member is expected to visit."""
+
+    torque: PerMember | float
+    stiffness: PerMember | float  # of its slope in the angle
+    drag: PerMember | float  # of its slope in the speed
+    gathers: Mask | bool  # whether it is like a spring or a damper, and so drives no cranks apart
+
+
+class Holding(NamedTuple):
+    """Where a law carries a steady torque, on the rising flank of its highest peak."""
+
+    angle: Array  # that of the peak, if the torque is too much
+    holds: Array
+    most: Array  # the size of the largest torque that it can carry in that direction
+
+
+@dataclasses.dataclass(frozen=True)
+class CouplingLaw:
+    """An edge's torque per unit of K. Two laws are equal if they compute the same.
+
+    Attributes:
+        exponent: The power of the speed, for a built-in law.
+        digest: What the function computes, for a user's.
+        has_spring: Whether it depends on the angle.
+        has_damper: Whether it depends on the speed.
+    """
+
+    name: str = dataclasses.field(compare=False, repr=False)
+    function: CouplingFunction = dataclasses.field(compare=False, repr=False)
+    exponent: int | None = None
+    digest: str = ""
+    has_spring: bool = True
+    has_damper: bool = False
+
+    @property
+    def built_in(self) -> bool:
+        return self.exponent is not None
+
+    @property
+    def argument(self) -> str | CouplingFunction:
+        """This law as `System` takes it."""
+        return self.name if self.built_in else self.function
+
+    @property
+    def si_unit(self) -> str:
+        """That of K. A user's function returns a pure number."""
+        return ("N m", "N m s")[self.exponent or 0]
+
+    def units(self, units: Units) -> Units:
+        """An engine's units, with that of K under this law."""
+        per_speed = units.torque / units.speed if self.exponent else units.torque
+        return units._replace(coupling=per_speed)
+
+    def __call__(self, angle: Array, speed: Array) -> Array:
+        angle, speed = jnp.broadcast_arrays(angle, speed)
+        return conformed(substituted(self.function, _TRIG, angle, speed), angle, speed)
+
+    def between(self, first: Crank, second: Crank) -> Array:
+        """The law on the edge from one crank to another."""
+        if self == SINE:
+            return sin_difference(first, second)
+        return self(first.theta - second.theta, first.omega - second.omega)
+
+    def sizes(self, spread: PerMember, engines: int) -> LawSizes:
+        """For so many engines, whose speeds differ by up to `spread`."""
+        if self.built_in:
+            return LawSizes(spread, 0.0, 1.0, True) if self.has_damper else SINE_SIZES
+        angles, speeds = (x.astype(spread.dtype) for x in (_SIZED_ANGLES, _SIZED_SPEEDS))
+        point = jnp.broadcast_arrays(
+            angles[:, None, None], speeds[None, :, None] * spread[None, None]
+        )
+        torque, slope = jax.linearize(self, *point)
+        one, zero = jnp.ones_like(torque), jnp.zeros_like(torque)
+        torque, stiffness, drag = (
+            jnp.nan_to_num(x, posinf=0, neginf=0)
+            for x in (torque, slope(one, zero), slope(zero, one))
+        )
+        # A pair can linger on an unstable orbit only if it is in step. More engines count as
+        # cohesive within a quarter turn.
+        near = abs(_SIZED_ANGLES) <= (np.pi / 2 if engines > 2 else 0)
+        restores = stiffness[near].min((0, 1)) > 0 if self.has_spring else True
+        return LawSizes(
+            torque=abs(torque).max((0, 1)),
+            # A jump has no slope, but it throws the cranks back as a spring of its height does.
+            stiffness=jnp.maximum(abs(stiffness).max(0), jnp.ptp(torque, axis=0) / 2).max(0),
+            drag=abs(drag).max((0, 1)),
+            gathers=restores & (drag.min((0, 1)) >= 0),
+        )
+
+    def holding(self, torque: Array, sign: Array | float = 1.0) -> Holding:
+        """Solve sign · law(angle, 0) = torque, for each entry of a vector."""
+        # A negative torque is the mirror image of a positive one.
+        sense, level = jnp.where(torque < 0, -1, 1).astype(torque.dtype), abs(torque)
+        angles = _TABLE.astype(torque.dtype)[:, None]
+        table = (sense * sign)[None] * self(sense[None] * angles, 0 * angles)
+        handicap = _HANDICAP * abs(angles) * (abs(table).max(0, keepdims=True) + TINY)
+        top = (table - handicap).argmax(0)
+        behind = (top[None] - np.arange(len(angles))[:, None]) % len(angles)
+        flank = jnp.take_along_axis(table, behind, 0)
+        reached = flank <= level[None]
+        steps = reached.argmax(0)  # down from the peak; 0 if it is too low, or its foot too high
+        below, above = (jnp.take_along_axis(flank, x[None], 0)[0] for x in (steps, steps - 1))
+        share = jnp.where(holds := steps > 0, level - below, 0) / jnp.where(holds, above - below, 1)
+        place = (top - steps).astype(torque.dtype) + share
+        return Holding(sense * (angles[0, 0] + TURN / len(angles) * place), holds, flank[0])
+
+    def require_usable(self) -> None:
+        """Refuse a user's function that the solver cannot rely on.
+
+        It has no parameters, so this works even while those of the system are being traced.
+        """
+        if self.built_in:
+            return
+        with outside_any_trace():
+            finite, entrywise, periodic = jax.device_get(_tried(self))
+        label = f"{_NAME}, the {self.name},"
+        if not finite.all():
+            row, column = np.argwhere(~finite)[0]
+            raise InputError(
+                f"{label} is not finite: it returned NaN or infinity at the angle "
+                f"{_TABLE[row]:.3g} and the speed {_TRIED_SPEEDS[column]:.3g}. Look for a division "
+                "by zero, or a negative number under a root or a logarithm."
+            )
+        if not entrywise:
+            raise InputError(
+                f"{label} mixes the entries of its arrays, as a sum or a mean does. It must work "
+                "entry by entry, since many edges, systems and moments are passed at once."
+            )
+        if not periodic:
+            raise InputError(
+                f"{label} is not periodic: it changes when the angle grows by a whole turn, and "
+                "angles are only defined up to those. Use the angle's sine and cosine. A linear "
+                "spring that slips at half a turn is jnp.arctan2(jnp.sin(angle), jnp.cos(angle))."
+            )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _tried(law: CouplingLaw) -> tuple[Array, Array, Array]:
+    """At which angles and speeds a law is finite enough; whether it is entrywise, and periodic."""
+    exact, speed = jnp.broadcast_arrays(_TABLE[:, None], _TRIED_SPEEDS[None])
+    require_forward_derivative(_NAME, lambda point: law(*point), (exact, speed))
+    finite = jnp.isfinite(law(exact, speed)) | (abs(speed) > _SLOW)
+    # A jump may lie at a simple fraction of a turn, where rounding would decide the side.
+    angle = exact + 0.3
+    values = law(angle, speed)
+    allowed = _DIFFERENT * jnp.nan_to_num(abs(values), posinf=0).max(0, keepdims=True) + TINY
+
+    def agrees(others: Array) -> Array:
+        return ~(abs(others - values) > allowed).any()
+
+    one_by_one = jax.vmap(law)(angle.reshape(-1, 1, 1), speed.reshape(-1, 1, 1))
+    periodic = agrees(law(angle + TURN, speed)) & agrees(law(angle - TURN, speed))
+    return finite, agrees(one_by_one.reshape(values.shape)), periodic
 
 
 def sin_difference(first: Crank, second: Crank) -> Array:
@@ -29,35 +232,118 @@ def sin_difference(first: Crank, second: Crank) -> Array:
     return first.sin * second.cos - first.cos * second.sin
 
 
+def _sine(angle: Array, speed: Array) -> Array:
+    return jnp.sin(angle)
+
+
+def _viscous(angle: Array, speed: Array) -> Array:
+    return speed
+
+
+SINE, SINE_SIZES = CouplingLaw("sine", _sine, 0), LawSizes(1.0, 1.0, 0.0, True)
+VISCOUS = CouplingLaw("viscous", _viscous, 1, has_spring=False, has_damper=True)
+COUPLING_LAWS = {law.name: law for law in (SINE, VISCOUS)}
+
+
+def checked_coupling_law(law: object) -> str | CouplingFunction:
+    if isinstance(law, str):
+        return one_of("coupling_law", law, COUPLING_LAWS)
+    if not callable(law):
+        raise InputError(
+            f"coupling_law must be one of {', '.join(COUPLING_LAWS)}, or a function of "
+            f"(angle, speed), got {law!r}"
+        )
+    return law
+
+
+def coupling_law_of(law: str | CouplingFunction) -> CouplingLaw:
+    """The law of that name, or the one that a function computes as of now."""
+    if isinstance(law, str):
+        return COUPLING_LAWS[law]
+    traced = trace(_NAME, law, ENTRY, ENTRY)
+    traced.require_entrywise()
+    return CouplingLaw(
+        f"function {getattr(law, '__name__', type(law).__name__)}",
+        law,
+        digest=traced.digest,
+        has_spring=reads_first_argument(lambda angle, speed: law(angle, speed), ENTRY, ENTRY),
+        has_damper=reads_first_argument(lambda speed, angle: law(angle, speed), ENTRY, ENTRY),
+    )
+
+
+def for_speeds_in(unit: Parameter, law: CouplingFunction) -> CouplingFunction:
+    """A law of speeds in rad/s, as one of speeds in the given unit."""
+
+    @functools.wraps(law, updated=())
+    def scaled(angle: Array, speed: Array) -> Array:
+        return law(angle, speed * like(jnp.asarray(unit), speed))
+
+    return scaled
+
+
 def sin_difference_of_first_two(crank: Crank) -> Float[Array, "*time 1 member"]:
     """sin(θ_1 − θ_2). A lone engine is compared with itself."""
-
-    def engine(index: int) -> Crank:
-        return jax.tree.map(lambda rows: rows[..., index : index + 1, :], crank)
-
-    return sin_difference(engine(0), engine(min(1, crank.sin.shape[-2] - 1)))
+    return sin_difference(_row(crank, 0), _row(crank, min(1, crank.sin.shape[-2] - 1)))
 
 
-def pull(crank: Crank, network: Network | None) -> PerEngine:
-    """Σ_j A_ij sin(θ_i − θ_j)."""
-    if network is not None:
-        ends = _rows(crank, network.first), _rows(crank, network.second)
-        flow = like(network.weight[:, None], crank.sin) * sin_difference(*ends)
-        return _sum_at_ends(network, flow, -flow)
-    if crank.sin.shape[-2] == 2:
-        return sin_difference_of_first_two(crank) * plus_minus(crank.sin)
-    mean_field = crank._replace(sin=total(crank.sin), cos=total(crank.cos))
-    return sin_difference(crank, mean_field)
+def pull(crank: Crank, network: Network | None, law: CouplingLaw) -> PerEngine:
+    """The sum of the law over each engine's edges, with the opposite sign at their second ends."""
+    engines = crank.sin.shape[-2]
+    if network is None and engines != 2 and law == SINE:
+        return sin_difference(crank, crank._replace(sin=total(crank.sin), cos=total(crank.cos)))
+    if network is None and engines != 2 and law == VISCOUS:
+        return engines * crank.omega - total(crank.omega)
+    return _over_edges(law.between, crank, network, opposite=True)
 
 
-def pulls(cranks: Sequence[Crank], weights: Float[Array, "engine engine"] | None) -> list[Array]:
+def pulls(
+    cranks: Sequence[Crank], weights: Float[Array, "engine engine"] | None, law: CouplingLaw
+) -> list[Array]:
     """`pull` for engines that are held one by one. `weights` is the upper triangle of A."""
+    return _over_pairs(law.between, cranks, weights, opposite=True)
+
+
+def dissipation(crank: Crank, network: Network | None, law: CouplingLaw) -> PerEngine:
+    """The power that the edges take, per unit of K. Half of each edge's goes to either end."""
+    engines = crank.sin.shape[-2]
+    if network is None and engines > 2 and law == VISCOUS:
+        squares = (crank.omega - total(crank.omega) / engines) ** 2
+        return (engines * squares + total(squares)) / 2
+
+    def half(first: Crank, second: Crank) -> Array:
+        return law.between(first, second) * (first.omega - second.omega) / 2
+
+    return _over_edges(half, crank, network, opposite=False)
+
+
+def _over_edges(term: _Term, crank: Crank, network: Network | None, opposite: bool) -> PerEngine:
+    """Add up the weighted terms at each engine. A second end gets the same, or the `opposite`."""
+    engines = crank.sin.shape[-2]
+    if network is None and engines == 2:
+        flow = term(_row(crank, 0), _row(crank, 1))
+        return flow * plus_minus(crank.sin) if opposite else jnp.broadcast_to(flow, crank.sin.shape)
+    if network is None and engines <= FEW_ENGINES:
+        cranks = [_row(crank, index) for index in range(engines)]
+        return jnp.concatenate(_over_pairs(term, cranks, None, opposite), -2)
+    network = with_edges(network, engines)
+    ends = _rows(crank, network.first), _rows(crank, network.second)
+    flow = like(network.weight[:, None], crank.sin) * term(*ends)
+    flow = flow.astype(crank.sin.dtype)
+    return _sum_at_ends(network, flow, -flow if opposite else flow)
+
+
+def _over_pairs(
+    term: _Term,
+    cranks: Sequence[Crank],
+    weights: Float[Array, "engine engine"] | None,
+    opposite: bool,
+) -> list[Array]:
     terms: list[list[Array]] = [[] for _ in cranks]
     for i, j in itertools.combinations(range(len(cranks)), 2):
-        flow = sin_difference(cranks[i], cranks[j])
+        flow = term(cranks[i], cranks[j])
         flow = flow if weights is None else weights[i, j] * flow
         terms[i].append(flow)
-        terms[j].append(-flow)
+        terms[j].append(-flow if opposite else flow)
     return [sum(own, jnp.zeros_like(crank.sin)) for own, crank in zip(terms, cranks, strict=True)]
 
 
@@ -78,7 +364,7 @@ def upper_triangle(network: Network) -> Float[Array, "engine engine"]:
 
 
 def laplacian(network: Network | None, engines: int) -> Float[np.ndarray, "engine engine"]:
-    """The slope of `pull` where all cranks are aligned."""
+    """The slope of the sine's `pull` where all cranks are aligned."""
     if network is None:
         return engines * np.eye(engines) - 1
     upper = np.zeros((engines, engines))
@@ -88,7 +374,7 @@ def laplacian(network: Network | None, engines: int) -> Float[np.ndarray, "engin
 
 
 def degree(network: Network | None, engines: int) -> Float[Array, "engine 1"] | int:
-    """Σ_j |A_ij|, which bounds `pull`."""
+    """Σ_j |A_ij|, which bounds the sine's `pull`."""
     if network is None:
         return engines - 1
     weight = abs(network.weight)[:, None]
@@ -116,6 +402,10 @@ def largest(values: PerEngine) -> PerMember:
     if values.shape[-2] == 2:
         return jnp.maximum(values[..., 0, :], values[..., 1, :])
     return values.max(-2)
+
+
+def _row(crank: Crank, index: int) -> Crank:
+    return jax.tree.map(lambda rows: rows[..., index : index + 1, :], crank)
 
 
 def _rows(crank: Crank, index: Int[Array, " edge"]) -> Crank:

@@ -14,7 +14,8 @@ plates' temperatures and G their conductance to the gas. X_i is the torque of th
 strength of the coupling and A the weights of the network. Everything is dimensionless.
 
 `Batch.acceleration` adds the three torques. They come from `engines/`, `loads.py` and
-`coupling.py`, and a user may supply another engine or load. Every solver calls that one method.
+`coupling.py`, and a user may supply another engine, load or coupling law. Every solver calls that
+one method.
 """
 
 import dataclasses
@@ -30,8 +31,18 @@ from jax.typing import ArrayLike
 from .._checks import InputError, is_traced, require_x64
 from ..runtime.tracing import digest_of, outside_any_trace, require_forward_derivative
 from . import probe
-from .arrays import Mask, PerEngine, conformed, like
-from .coupling import degree, pull
+from .arrays import Mask, PerEngine, PerMember, conformed, like
+from .coupling import (
+    SINE,
+    SINE_SIZES,
+    CouplingLaw,
+    LawSizes,
+    coupling_law_of,
+    degree,
+    dissipation,
+    for_speeds_in,
+    pull,
+)
 from .engines import turn_means
 from .engines.base import bottom_is_hot
 from .engines.digest import Equation, engine_digest, own_equations
@@ -44,6 +55,8 @@ from .system import System, require_system
 
 # A law that is not linear in its load is solved for the load by this many steps of Newton's method.
 _LOAD_STEPS = 8
+# The ripple makes the speeds of two cranks differ by up to about this share of their free speed.
+_RIPPLE = 0.15
 
 
 @jax.tree_util.register_dataclass
@@ -62,10 +75,10 @@ class Batch(Parameters):
 
     def acceleration(self, crank: Crank) -> PerEngine:
         """dω/dt."""
-        return self.acceleration_under(crank, pull(crank, self.network))
+        return self.acceleration_under(crank, self.pull(crank))
 
     def acceleration_under(self, crank: Crank, pull: Array) -> Array:
-        """dω/dt, given Σ_j A_ij sin(θ_i − θ_j). It works entry by entry."""
+        """dω/dt, given the `pull`. It works entry by entry."""
         batch = self.aligned_with(crank)
         return batch.engine_torque(crank) - batch.load_torque(crank.omega) - batch.coupling * pull
 
@@ -79,6 +92,21 @@ class Batch(Parameters):
             speed, torque = (like(self.si[name], omega) for name in ("speed", "torque"))
             return law.torque(loads, omega * speed) / torque
         return law.torque(loads, omega)
+
+    def edge_law(self) -> CouplingLaw:
+        """The coupling law for dimensionless speeds."""
+        law = self.coupling_law
+        if self.si and not law.built_in:
+            return dataclasses.replace(law, function=for_speeds_in(self.si["speed"], law.function))
+        return law
+
+    def pull(self, crank: Crank) -> PerEngine:
+        """Σ_j A_ij sin(θ_i − θ_j), or the same for another coupling law."""
+        return pull(crank, self.network, self.edge_law())
+
+    def coupling_loss(self, crank: Crank) -> PerEngine:
+        """Each engine's half of the power that its edges take."""
+        return like(self.coupling, crank.omega) * dissipation(crank, self.network, self.edge_law())
 
     def heat_fluxes(self, crank: Crank) -> tuple[Array, Array]:
         """From the bottom plate and from the top plate; zero if the model has no heat."""
@@ -94,14 +122,47 @@ class Batch(Parameters):
             return jnp.where(point.bottom_is_hot, *batch.heat_fluxes(crank))
         return conformed(batch.engine.heat_intake(crank), crank.omega)
 
+    # Bounds on the coupling.
+
+    def law_sizes(self) -> LawSizes:
+        """Those of the coupling law, at the speeds that the engines are expected to reach."""
+        if self.coupling_law == SINE:
+            return SINE_SIZES
+        if self.operating_point and self.operating_point.law_sizes:
+            return jax.tree.map(lambda rows: rows[0], self.operating_point.law_sizes)
+        free = jnp.nan_to_num(lax.stop_gradient(self.free_speed()), posinf=0, neginf=0)
+        spread = jnp.ptp(free, axis=0)
+        sizes = self.edge_law().sizes(spread + _RIPPLE * abs(free).max(0), self.engines)
+        # Without a spring, only the ripple decides whether equal engines stay in step.
+        return sizes._replace(gathers=sizes.gathers & (self.coupling_law.has_spring | (spread > 0)))
+
+    def _strength(self, size: PerMember | float = 1.0) -> PerEngine:
+        """|K| Σ_j |A_ij|, times one of the `law_sizes`."""
+        strength = abs(self.coupling) * degree(self.network, self.engines)
+        return strength if self.coupling_law == SINE else strength * jnp.reshape(size, (1, -1))
+
     def largest_coupling_torque(self) -> PerEngine:
         """The most that the coupling can exert on each engine."""
-        return abs(self.coupling) * degree(self.network, self.engines)
+        return self._strength(self.law_sizes().torque)
+
+    def coupling_stiffness(self) -> PerEngine:
+        """The most that the coupling's torque on each engine can change with its angle."""
+        return self._strength(self.law_sizes().stiffness)
+
+    def damping(self) -> PerEngine:
+        """The highest rate at which a change of each engine's speed decays, which limits a step."""
+        if not self.coupling_law.has_damper:
+            return self.own_damping()
+        # A damper acts on both its ends, and so twice on their difference.
+        return self.own_damping() + 2 * self._strength(self.law_sizes().drag)
 
     def attracts(self) -> Mask:
         """Which members have no coupling that pushes cranks apart."""
         weight = 1.0 if self.network is None else self.network.weight[:, None]
-        return (self.coupling * weight >= 0).all(0)
+        positive = (self.coupling * weight >= 0).all(0)
+        if self.coupling_law == SINE or self.engines == 1:
+            return positive
+        return positive & self.law_sizes().gathers
 
     # The same equations averaged over a turn; see `turn_means`. The searches are jitted, so that
     # calls outside a program reuse their compiled loops.
@@ -113,7 +174,12 @@ class Batch(Parameters):
         engine, speed, hot = self.engine, self.free_speed(), None
         if engine.has_heat and not engine.defines("heat_intake"):
             hot = jnp.broadcast_to(bottom_is_hot(engine), speed.shape)
-        return self.replace(operating_point=OperatingPoint(speed, self.damping(speed), hot))
+        point = OperatingPoint(speed, jnp.broadcast_to(self.own_damping(speed), speed.shape), hot)
+        batch = self.replace(operating_point=point)
+        if self.coupling_law.built_in:
+            return batch
+        sizes = jax.tree.map(lambda size: size[None], batch.law_sizes())
+        return self.replace(operating_point=point._replace(law_sizes=sizes))
 
     def _formulas(self) -> PistonEngine:
         return cast(PistonEngine, self.engine)
@@ -138,7 +204,7 @@ class Batch(Parameters):
 
     def free_speed(self) -> PerEngine:
         """Each engine's quasilinear mean speed under its load, if it were uncoupled."""
-        if self.has_closed_forms:
+        if self.speed_is_linear:
             return self._formulas().free_speed(self.loads)
         return self.operating_point.speed if self.operating_point else self._balanced_speed()
 
@@ -152,12 +218,12 @@ class Batch(Parameters):
         """`mean_torque` at a speed, and how fast it falls with the speed."""
         return turn_means.falling_slope(self.mean_torque, jnp.broadcast_to(speed, self.loads.shape))
 
-    def damping(self, speed: ArrayLike | None = None) -> PerEngine:
-        """The rate at which each engine's mean speed recovers; by default, at its free speed."""
+    def own_damping(self, speed: ArrayLike | None = None) -> PerEngine:
+        """The rate at which an uncoupled engine's speed recovers; by default, at its free speed."""
         if speed is None and self.operating_point:
             return self.operating_point.damping
         speed = self.free_speed() if speed is None else speed
-        if self.has_closed_forms:
+        if self.speed_is_linear:
             return self._formulas().damping(speed)
         _, damping = self.torque_and_damping(jnp.asarray(speed, self.loads.dtype))
         return damping
@@ -198,23 +264,25 @@ class Batch(Parameters):
         """A batch of one member. Only the shapes that its equations return are checked."""
         engine, law = system.engine.resolved(), load_law_of(system.load_law)
         batch = cls(system.loads, system.coupling, engine, system.network, law)
-        batch = batch.replace(engine_digest=engine_digest(engine))
+        coupling_law = coupling_law_of(system.coupling_law)
+        batch = batch.replace(coupling_law=coupling_law, engine_digest=engine_digest(engine))
         return batch.map(lambda leaf: leaf.reshape(-1, 1))
 
     def digest(self) -> str:
-        """A digest of what a user's engine, load law and observables compute; empty for none.
+        """A digest of what a user's engine, laws and observables compute; empty for none.
 
         It is the same in every process that has the same equations and the same JAX.
         """
         observed = f"{self.observer.shapes} {self.observer.digest}" if self.observer else ""
-        return (
-            "" if self.built_in else digest_of(self.engine_digest, self.load_law.digest, observed)
-        )
+        words = [self.engine_digest, self.load_law.digest, observed]
+        words += [] if self.coupling_law.built_in else [self.coupling_law.digest]
+        return "" if self.built_in else digest_of(*words)
 
     def traced_again(self) -> "Batch":
         """This batch with what its functions compute now, and in this process."""
         law, digest = load_law_of(self.load_law.argument), engine_digest(self.engine)
         batch = self.replace(load_law=law, engine_digest=digest, observer=None)
+        batch = batch.replace(coupling_law=coupling_law_of(self.coupling_law.argument))
         if (observer := self.observer) is None:
             return batch
         return batch.replace(observer=Observer.of(observer.function, batch, observer.view))
@@ -222,16 +290,23 @@ class Batch(Parameters):
     @property
     def built_in(self) -> bool:
         """Whether none of its functions is a user's."""
-        return self.engine.built_in and self.load_law.built_in and self.observer is None
+        parts = self.engine, self.load_law, self.coupling_law
+        return all(part.built_in for part in parts) and self.observer is None
 
     @property
-    def has_closed_forms(self) -> bool:
+    def speed_is_linear(self) -> bool:
         """Whether the engine's formulas for the free speed and the damping hold."""
         return self.engine.built_in and self.load_law == CONSTANT
 
+    @property
+    def has_closed_forms(self) -> bool:
+        """Whether those hold and the coupling is the sine, so that nothing has to be examined."""
+        return self.speed_is_linear and self.coupling_law == SINE
+
     def require_usable(self) -> None:
         """Refuse a user's function that breaks a rule of `probe`."""
-        if self.built_in:
+        self.coupling_law.require_usable()
+        if not self._own_functions():
             return
         if is_traced(self):  # then only the operations can be checked, and not the values
             jax.eval_shape(Batch._findings, self)
@@ -285,14 +360,14 @@ class Batch(Parameters):
     def valid(self) -> Mask:
         """Which members have valid parameters. Traced ones escape the constructors' checks."""
         values = self.parameters()
-        arrays = jax.tree.leaves((values, self.largest_coupling_torque()))
+        arrays = jax.tree.leaves((values, self._strength()))
         checks = [jnp.isfinite(x) for x in arrays]
         checks += [limits.holds(values[name]) for name, limits in self.engine.ranges.items()]
         return jnp.stack([check.all(0) for check in checks]).all(0)
 
     def runs_away(self) -> Mask:
         """Which members have a load that is bound to drive them out of the model's range."""
-        damping = self.damping(0.0 if self.has_closed_forms else None)
+        damping = self.own_damping(0.0 if self.speed_is_linear else None)
         held_back = self.largest_coupling_torque() / damping
         return (abs(self.free_speed()) - held_back >= self.engine.speed_limit()).any(0)
 
@@ -324,7 +399,8 @@ class EnergyFlows(NamedTuple):
     Attributes:
         power: What the load takes: its torque times the speed.
         heat_bottom, heat_top: The heat flowing into the gas from each plate.
-        friction_power: What friction takes.
+        friction_power: What friction takes. Under a coupling law other than "sine" it includes half
+            of the power that the engine's edges take, of which a spring later gives its part back.
     """
 
     power: Array
@@ -352,6 +428,8 @@ def energy_flows(state: State, system: System) -> EnergyFlows:
     power = batch.load_torque(crank.omega) * crank.omega
     heat = batch.heat_fluxes(crank) if engine.has_heat else (unknown, unknown)
     friction = engine.friction_power(crank) if engine.defines("friction_power") else unknown
+    if batch.coupling_law != SINE:
+        friction += batch.coupling_loss(crank)
     return EnergyFlows(*(conformed(x, crank.omega)[..., 0] for x in (power, *heat, friction)))
 
 

@@ -22,11 +22,11 @@ EDGE_WEIGHT = "edge_weight"
 # What no parameter of an engine may be called: a system's own parts, the options of a sweep, and
 # its results.
 RESERVED = frozenset(
-    f"""load loads load_law coupling engine network {EDGE_WEIGHT} system start rtol max_steps solver
-    grid cases gradients observe lyapunov precision device threads chunk_size checkpoint client
-    progress case time theta omega power heat efficiency regime error converged sin_difference
-    order_parameter cluster steps unstable sensitive gradient_error power_error efficiency_error
-    cluster_tolerance single_precision""".split()
+    f"""load loads load_law coupling coupling_law engine network {EDGE_WEIGHT} system start rtol
+    max_steps solver grid cases gradients observe lyapunov precision device threads chunk_size
+    checkpoint client progress case time theta omega power heat efficiency regime error converged
+    sin_difference order_parameter cluster steps unstable sensitive gradient_error power_error
+    efficiency_error cluster_tolerance single_precision""".split()
 )
 _SYNONYMS = {"loads": "load", "edge_weights": EDGE_WEIGHT, "network": EDGE_WEIGHT}
 _LOADS_LISTED = 3  # in the message for an unknown name
@@ -79,7 +79,8 @@ class Names(NamedTuple):
             raise InputError(f"unknown parameter {name!r}: all engines share one {found[0]}")
         if name in RESERVED:
             advice = "this function has no such option either"
-            advice = "set it in the system" if name in ("engine", "load_law") else advice
+            if name in ("engine", "load_law", "coupling_law"):
+                advice = "set it in the system"
             raise InputError(
                 f"unknown parameter {name!r}: {advice}. The parameters are {', '.join(self.known)}."
             )

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .arrays import PerEngine, PerMember, conformed
-from .coupling import sin_difference_of_first_two, total
+from .coupling import SINE, sin_difference_of_first_two, total
 from .dynamics import Batch
 from .loads import CONSTANT
 from .state import Crank
@@ -89,7 +89,7 @@ def observe(
 
     coherence = (total(crank.sin) ** 2 + total(crank.cos) ** 2)[..., 0, :]
     own = None if batch.observer is None else batch.observer.rows(batch, crank)
-    return Observables(
+    found = Observables(
         omega=crank.omega,
         heat=summed(Batch.heat_intake),
         friction_power=summed(lambda batch, crank: batch.engine.friction_power(crank)),
@@ -99,4 +99,12 @@ def observe(
         load_power=None if batch.load_law == CONSTANT else summed(load_power),
         observed=own,
         observed_squared=None if own is None else own**2,
+    )
+    if batch.coupling_law == SINE:  # which gives back all that it takes
+        return found
+    lost, engine = batch.coupling_loss(crank), batch.aligned_with(crank).engine
+    entropy = lost * engine.entropy_per_loss()
+    return found._replace(
+        friction_power=found.friction_power + total(lost)[..., 0, :],
+        entropy_production=found.entropy_production + total(entropy)[..., 0, :],
     )

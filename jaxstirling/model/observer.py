@@ -32,6 +32,7 @@ def as_system(state: State, one: Parameters) -> tuple[State, System]:
     system = object.__new__(System)
     vars(system).update(loads=one.loads, coupling=one.coupling[0], engine=engine)
     vars(system).update(network=one.network, load_law=one.load_law.argument)
+    vars(system).update(coupling_law=one.coupling_law.argument)
     return state, system
 
 

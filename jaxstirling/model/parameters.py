@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from .arrays import NumPyOrJax, Parameter, PerEngine
+from .coupling import SINE, CouplingLaw, LawSizes
 from .engines.base import AbstractEngine
 from .loads import CONSTANT, LoadLaw
 from .names import EDGE_WEIGHT
@@ -26,11 +27,12 @@ class OperatingPoint(NamedTuple):
     speed: PerEngine
     damping: PerEngine
     bottom_is_hot: Bool[Array, "engine member"] | None  # if the engine itself does not say
+    law_sizes: LawSizes | None = None  # of a user's coupling law
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Parameters:
-    """Systems that share one network, one class of engine and one load law.
+    """Systems that share one network, one class of engine, one load law and one coupling law.
 
     Attributes:
         si: The SI units of "speed" and "torque", and a rig's own values, if a user's functions
@@ -42,6 +44,7 @@ class Parameters:
     engine: AbstractEngine
     network: Network | None
     load_law: LoadLaw = dataclasses.field(default=CONSTANT, metadata=STATIC)
+    coupling_law: CouplingLaw = dataclasses.field(default=SINE, metadata=STATIC)
     operating_point: OperatingPoint | None = None
     si: dict[str, Parameter] = dataclasses.field(default_factory=dict)
 

@@ -16,10 +16,10 @@ _NEWTON_STEPS = 2
 def common_motion(batch: Batch) -> tuple[PerMember, PerEngine, PerEngine]:
     """The locked speed, the torque that each engine has to spare at it, and each one's damping."""
     free = batch.free_speed()
-    damping = jnp.broadcast_to(batch.damping(), free.shape)
+    damping = jnp.broadcast_to(batch.own_damping(), free.shape)
     speed = (damping * free).sum(0) / damping.sum(0)
     surplus = damping * (free - speed[None])
-    for _ in range(0 if batch.has_closed_forms else _NEWTON_STEPS):
+    for _ in range(0 if batch.speed_is_linear else _NEWTON_STEPS):
         surplus, damping = batch.torque_and_damping(speed[None])
         # A torque that jumps could throw the speed out of the range in which it has to lie.
         step = jnp.clip(speed + surplus.sum(0) / damping.sum(0), free.min(0), free.max(0)) - speed

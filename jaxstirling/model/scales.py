@@ -44,10 +44,10 @@ class Scales(NamedTuple):
         libration = _libration(ripple)
         conductance = jnp.ones_like(batch.loads) * batch.engine.heat_per_temperature()
         return cls(
-            damping=batch.damping().mean(0),
+            damping=batch.own_damping().mean(0),
             ripple=ripple,
             libration=libration,
-            torsion=jnp.sqrt(2 * batch.largest_coupling_torque().max(0)),
+            torsion=jnp.sqrt(2 * batch.coupling_stiffness().max(0)),
             heat=heat,
             conductance=conductance.sum(0),
             observed=_of_observed(batch, libration),

@@ -9,8 +9,11 @@ angles solve the equations averaged over a turn,
 
 where M_i is the mean torque that engine i has to spare. A pair has a closed form, and more engines
 take Newton's method. Where it matters, each crank also gets the ripple that it has at its angle.
+Another coupling law stands in place of the sine, and a pair's angle is then read from its table.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,11 +21,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
+from jax.typing import ArrayLike
 from jaxtyping import Bool
 
 from .._checks import InputError, one_of, real_array
 from .arrays import TINY, Mask, NumPyOrJax, PerEngine, PerMember, choose
-from .coupling import pull
+from .coupling import SINE, CouplingLaw, pull
 from .dynamics import Batch
 from .network import pair_weight
 from .rotation import common_motion
@@ -105,7 +109,7 @@ def _locked(batch: Batch, wanted: Mask) -> State:
     speed, surplus, _ = common_motion(batch)
     omega = jnp.broadcast_to(speed, surplus.shape)
     plain = State(jnp.full_like(omega, np.pi), omega)
-    if batch.engines == 1:
+    if batch.engines == 1 or not batch.coupling_law.has_spring:
         return plain
 
     def balanced() -> State:
@@ -124,6 +128,10 @@ def _pair(batch: Batch, surplus: PerEngine) -> tuple[PerEngine, PerMember]:
     """The offsets from the first crank, and the energy that would unlock them; −1 if they slip."""
     spring = batch.coupling[0] * pair_weight(batch.network)
     strain = surplus[0] / jnp.where(spring != 0, abs(spring), jnp.inf)
+    if batch.coupling_law != SINE:  # whose barrier is unknown, and is taken as 0
+        lag, holds, _ = batch.coupling_law.holding(strain, jnp.sign(spring))
+        barrier = jnp.where(holds, 0, -1).astype(lag.dtype)
+        return jnp.stack([jnp.zeros_like(lag), -lag]), barrier
     # Clipping inside the arcsine would leave it an infinite slope.
     holds = abs(strain) < 1
     lag = jnp.where(holds, jnp.arcsin(jnp.where(holds, strain, 0)), jnp.sign(strain) * (np.pi / 2))
@@ -137,28 +145,39 @@ def _pair(batch: Batch, surplus: PerEngine) -> tuple[PerEngine, PerMember]:
 def _network(batch: Batch, surplus: PerEngine) -> tuple[PerEngine, PerMember]:
     """The same for more engines, whose barrier is unknown and is taken as 0.
 
-    Where the coupling cannot balance the torques, the cranks are left aligned.
+    Where the coupling cannot balance the torques, its edges are left as slack as they can be.
     """
+    law, slack = batch.coupling_law, jnp.zeros_like(surplus[:, 0])
+
+    def pulled(law: CouplingLaw, theta: Array) -> Array:
+        crank = Crank.at(theta[:, None], jnp.zeros_like(theta[:, None]))
+        return pull(crank, batch.network, law)[:, 0]
+
+    def newton(left_over: Callable[[Array], Array], held: ArrayLike, theta: Array) -> Array:
+        torque, stiffness = jax.linearize(left_over, theta)
+        # The common rotation has no stiffness. Giving it some leaves the solution as it is.
+        step, _info = cg(lambda x: stiffness(x) + held * x.mean(), torque, tol=_LINEAR_TOLERANCE)
+        return theta - step
+
+    if law != SINE:
+        # Linear springs that rest where the law does are balanced in one step.
+        (rest,), _, (most,) = law.holding(jnp.zeros_like(slack[:1]))
+        springs = CouplingLaw("linear", lambda angle, _: angle - rest)
+        slack = jnp.nan_to_num(newton(functools.partial(pulled, springs), 1.0, slack))
 
     def member(coupling: Array, surplus: Array) -> tuple[Array, Array]:
-        def left_over(theta: Array) -> Array:
-            crank = Crank.at(theta[:, None], jnp.zeros_like(theta[:, None]))
-            return coupling * pull(crank, batch.network)[:, 0] - surplus
-
         scale = lax.stop_gradient(abs(surplus).max()) + TINY
+        if law != SINE:  # whose edges may be strained even between equal engines
+            scale += lax.stop_gradient(_SOLVED * abs(coupling * most))
 
-        def newton(_: int, theta: Array) -> Array:
-            torque, stiffness = jax.linearize(lambda theta: left_over(theta) / scale, theta)
-            # The common rotation has no stiffness. Giving it some leaves the solution as it is.
-            held = abs(coupling) / scale
-            step, _info = cg(
-                lambda x: stiffness(x) + held * x.mean(), torque, tol=_LINEAR_TOLERANCE
-            )
-            return theta - step
+        def left_over(theta: Array) -> Array:
+            return (coupling * pulled(law, theta) - surplus) / scale
 
-        theta = lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.zeros_like(surplus))
-        solved = (abs(left_over(theta)).max() <= _SOLVED * scale) & (coupling > 0)
-        return jnp.where(solved, theta - theta[0], 0), jnp.where(solved, 0, -1).astype(theta.dtype)
+        held = abs(coupling) / scale
+        theta = lax.fori_loop(0, _NEWTON_STEPS, lambda _, x: newton(left_over, held, x), slack)
+        solved = (abs(left_over(theta)).max() <= _SOLVED) & (coupling > 0)
+        theta = jnp.where(solved, theta, slack)
+        return theta - theta[0], jnp.where(solved, 0, -1).astype(theta.dtype)
 
     return jax.vmap(member, -1, -1)(batch.coupling[0], surplus)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._checks import InputError, is_traced, real_axis, real_number
 from ..runtime.devices import committed_to
+from .coupling import SINE, CouplingFunction, checked_coupling_law
 from .engines.base import AbstractEngine, table_advice
 from .engines.conductance import Engine
 from .loads import CONSTANT, LoadFunction, checked_load_law
@@ -32,6 +33,9 @@ class System(eqx.Module):
             matrix, dense or SciPy sparse; a NetworkX graph; or the path of an edge list.
         load_law: A load's torque. "constant" is `load`, "viscous" is `load·ω`, and "quadratic"
             is `load·ω|ω|`. Or give a function of `(load, omega)` that works entry by entry.
+        coupling_law: What stands in place of the sine. "viscous" is ω_i − ω_j. Or give a function
+            of `(angle, speed)`, which are θ_i − θ_j and ω_i − ω_j for an edge with i < j. Engine i
+            then feels −K A_ij times its value, and engine j the opposite.
 
     >>> js.System(loads=[1e-5, 2e-5, 3e-5], coupling=6e-5, network="ring").network
     Network(3 engines, 3 edges)
@@ -42,6 +46,7 @@ class System(eqx.Module):
     engine: AbstractEngine
     network: Network | None
     load_law: str | LoadFunction = eqx.field(static=True)
+    coupling_law: str | CouplingFunction = eqx.field(static=True, default=SINE.name)
 
     def __init__(
         self,
@@ -50,6 +55,7 @@ class System(eqx.Module):
         engine: AbstractEngine = Engine(),  # noqa: B008 (immutable)
         network: Any = None,
         load_law: str | LoadFunction = "constant",
+        coupling_law: str | CouplingFunction = "sine",
     ) -> None:
         self.loads = real_axis("loads", loads)
         self.coupling = real_number("coupling", coupling)
@@ -63,6 +69,7 @@ class System(eqx.Module):
         self.engine = engine
         self.network = as_network(network, size)
         self.load_law = checked_load_law(load_law)
+        self.coupling_law = checked_coupling_law(coupling_law)
         # The checks above bring values to the host. The loads keep where they had been placed.
         if (device := committed_to((loads, coupling))) and not is_traced(self.loads):
             self.loads = jax.device_put(self.loads, *device)
@@ -97,6 +104,7 @@ class System(eqx.Module):
 
     def __repr__(self) -> str:
         law = "" if self.load_law == CONSTANT.name else f", load_law={self.load_law!r}"
+        law += "" if self.coupling_law == SINE.name else f", coupling_law={self.coupling_law!r}"
         return (
             f"System(loads={show(self.loads)}, coupling={show(self.coupling)}, "
             f"engine={self.engine!r}, network={self.network!r}{law})"

@@ -14,6 +14,7 @@ class Units(NamedTuple):
     torque: Parameter = 1.0
     temperature: Parameter = 1.0
     load: Parameter = 1.0  # that of torque under the constant law; see `LoadLaw.units`
+    coupling: Parameter = 1.0  # that of torque under the sine; see `CouplingLaw.units`
 
     def of(self, dimension: str) -> Parameter:
         power = self.torque * self.speed
@@ -25,6 +26,7 @@ class Units(NamedTuple):
             "torque": self.torque,
             "per torque": 1 / self.torque,
             "load": self.load,
+            "coupling": self.coupling,
             "per load": 1 / self.load,
             "power per load": power / self.load,
             "power": power,
@@ -41,4 +43,4 @@ class BaseUnits(NamedTuple):
     temperature: Parameter
 
     def of(self, dimension: str) -> Parameter:
-        return Units(*self, load=self.torque).of(dimension)
+        return Units(*self, load=self.torque, coupling=self.torque).of(dimension)

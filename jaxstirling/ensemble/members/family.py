@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._checks import InputError, is_traced, real_array
 from ...model.arrays import Parameter
+from ...model.coupling import SINE, CouplingLaw
 from ...model.dynamics import Batch
 from ...model.engines.base import AbstractEngine
 from ...model.engines.conductance import Engine
@@ -30,6 +31,7 @@ class Family(abc.ABC):
         per_engine: The parameters of which one engine's value has a name, such as "load2".
         engine_type: The class of the dimensionless engines.
         load_law: How a load's torque depends on the speed.
+        coupling_law: How an edge's torque depends on its cranks.
         si: Whether the user's units are SI.
         observe: A user's function whose means are wanted; see `observing`.
     """
@@ -39,6 +41,7 @@ class Family(abc.ABC):
     network: Network | None
     engine_type: type[AbstractEngine]
     load_law: LoadLaw = CONSTANT
+    coupling_law: CouplingLaw = SINE
     si: bool
     observe: ObserveFunction | None = None
     _observers: dict[tuple[int, ...], Observer]  # by the rows of the parameters
@@ -91,7 +94,9 @@ class Family(abc.ABC):
     @property
     def has_theory(self) -> bool:
         """Whether the closed forms in `theory` describe these systems."""
-        return self.engine_type is Engine and self.load_law == CONSTANT
+        return (
+            self.engine_type is Engine and self.load_law == CONSTANT and self.coupling_law == SINE
+        )
 
     @property
     def engines(self) -> int:
@@ -155,7 +160,7 @@ class Description(abc.ABC):
 class _SystemFamily(Family):
     def __init__(self, system: System) -> None:
         self._system, self._batch = system, Batch.untried(system)
-        self.load_law = self._batch.load_law
+        self.load_law, self.coupling_law = self._batch.load_law, self._batch.coupling_law
         parameters = system.engine.parameters()
         self.defaults = {"coupling": system.coupling, "load": system.loads, **parameters}
         self.per_engine = ("load", *parameters)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._version import __version__, version_of
+from ...model.coupling import SINE
 from ...model.loads import CONSTANT
 from ...model.starts import Start
 from ...runtime import devices
@@ -38,7 +39,7 @@ def attributes(
         "kind": kind,
         "format_version": FORMAT_VERSION,
         "model": family.model,
-        **_load_law(family),
+        **_laws(family),
         "unit_system": _unit_system(family),
         "engines": family.engines,
         "network": _network_text(family),
@@ -75,7 +76,7 @@ def fingerprint(grid: Grid, settings: Options) -> dict[str, object]:
     family, equations = grid.family, grid.sample().digest()
     return {
         "model": family.model,
-        **_load_law(family),
+        **_laws(family),
         **({"equations": equations} if equations else {}),
         "unit_system": _unit_system(family),
         "network": _digest(_network_text(family)),
@@ -94,9 +95,10 @@ def _gradients(names: tuple[str, ...]) -> bool | list[str]:
     return bool(names) if names in ((), USUAL_GRADIENTS) else list(names)
 
 
-def _load_law(family: Family) -> dict[str, str]:
-    """Nothing for the constant law, which is what a result that names none has."""
-    return {} if family.load_law == CONSTANT else {"load_law": family.load_law.name}
+def _laws(family: Family) -> dict[str, str]:
+    """Nothing for a constant load or the sine, which is what a result that names no law has."""
+    laws = {"load_law": family.load_law, "coupling_law": family.coupling_law}
+    return {key: law.name for key, law in laws.items() if law not in (CONSTANT, SINE)}
 
 
 def _digest(text: str) -> str:

@@ -118,6 +118,10 @@ class AbstractEngine(eqx.Module, metaclass=EngineClass):
         """The heat flux that a unit of error in the gas temperature would cause."""
         return 0.0
 
+    def entropy_per_loss(self) -> ArrayLike:
+        """One over the temperature of the plate that takes up what the coupling dissipates."""
+        return 1.0
+
     def resolved(self) -> Self:
         """This engine with a value for every `optional` parameter."""
         return self

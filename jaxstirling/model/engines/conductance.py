@@ -102,6 +102,9 @@ class Engine(PistonEngine):
         half_gap = jnp.where(upright, self.delta_t, -self.delta_t) / 2
         return to_cold * (1 / (1 - half_gap)) - self.heat_intake(crank) * (1 / (1 + half_gap))
 
+    def entropy_per_loss(self) -> Array:
+        return 1 / (1 - abs(self.delta_t) / 2)
+
     def is_heated(self) -> Array:
         return (self.delta_t != 0) | self.overrides("heat_fluxes")
 

@@ -32,7 +32,13 @@ _EQUATIONS = (
     Equation("friction_power"),
     Equation("entropy_production"),
 )
-_PROPERTIES = ("speed_limit", "is_heated", "gross_torque", "heat_per_temperature")
+_PROPERTIES = (
+    "speed_limit",
+    "is_heated",
+    "gross_torque",
+    "heat_per_temperature",
+    "entropy_per_loss",
+)
 
 
 def own_equations(engine: AbstractEngine) -> list[Equation]:

@@ -90,7 +90,7 @@ class PistonEngine(AbstractEngine):
         temperature = cls._unit_of_temperature(si)
         energy, half_volume = si["moles"] * GAS_CONSTANT * temperature, si["volume"] / 2
         speed = (energy / si["inertia"]) ** 0.5
-        units = Units(speed=speed, torque=energy, temperature=temperature, load=energy)
+        units = Units(speed, torque=energy, temperature=temperature, load=energy, coupling=energy)
         engine = object.__new__(cls).with_values(
             sigma=si["piston_area"] * si["crank_radius"] / half_volume,
             friction=si["friction"] * units.speed / energy,

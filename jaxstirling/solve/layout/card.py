@@ -148,9 +148,10 @@ def _fused(loop: Loop, observations: int, batch: Batch, motion: Motion, step: Pe
 
     def field(t: ArrayLike, state: State, batch: Batch) -> State:
         cranks = list(map(Crank.at, *state))
+        pulled = pulls(cranks, weights, _engine_of(batch, 0).edge_law())
         accelerations = (
             _engine_of(batch, index).acceleration_under(crank, pull)
-            for index, (crank, pull) in enumerate(zip(cranks, pulls(cranks, weights), strict=True))
+            for index, (crank, pull) in enumerate(zip(cranks, pulled, strict=True))
         )
         return State(state.omega, tuple(accelerations))
 

@@ -97,6 +97,7 @@ def _own_functions_are_elementwise(batch: Batch, crank: Crank) -> bool:
         own = batch.observer and batch.observer.rows(batch, crank)
         engine = batch.engine
         losses = engine.friction_power(crank), engine.entropy_production(crank)
-        return batch.acceleration_under(crank, crank.sin), batch.heat_intake(crank), losses, own
+        pull = batch.edge_law().between(crank, crank)
+        return batch.acceleration_under(crank, pull), batch.heat_intake(crank), losses, own
 
     return is_elementwise(jax.make_jaxpr(in_loop)(crank).jaxpr)

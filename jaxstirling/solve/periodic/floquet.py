@@ -1,5 +1,6 @@
 """The Floquet multipliers of a locked orbit: how much each small disturbance grows in one turn."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -28,7 +29,8 @@ class Linearised(NamedTuple):
     state: State  # at the first time
     acceleration: Float[Array, " engine"]  # there too
     stiffness: Float[Array, "time engine engine"]
-    drag: Float[Array, "time engine"]
+    # Only its diagonal, unless the coupling has a damper.
+    drag: Float[Array, "time engine"] | Float[Array, "time engine engine"]
 
 
 @interruptible
@@ -42,13 +44,19 @@ def linearised(batch: Batch, orbit: Unknowns) -> Linearised:
         crank.omega,
     )
     zero = jnp.zeros_like(crank.theta)
-    columns = lax.map(
-        lambda unit: slope(zero + unit[None, :, None], zero),
-        jnp.eye(batch.engines),
-        batch_size=min(_COLUMNS, batch.engines),
-    )
+
+    def matrix(along: Callable[[Array], Array]) -> Array:
+        columns = lax.map(
+            lambda unit: along(zero + unit[None, :, None]),
+            jnp.eye(batch.engines),
+            batch_size=min(_COLUMNS, batch.engines),
+        )
+        return jnp.moveaxis(columns, 0, -1)
+
+    damped = batch.coupling_law.has_damper
+    drag = matrix(lambda x: slope(zero, x)) if damped else slope(zero, zero + 1)
     state = State(crank.theta[0, :, 0], crank.omega[0, :, 0])
-    return Linearised(state, acceleration[0], jnp.moveaxis(columns, 0, -1), slope(zero, zero + 1))
+    return Linearised(state, acceleration[0], matrix(lambda x: slope(x, zero)), drag)
 
 
 @single_threaded
@@ -70,7 +78,9 @@ def multipliers(batch: Batch, orbit: Unknowns) -> Complex[np.ndarray, " multipli
         # The samples' weights in their trigonometric interpolation.
         weights = np.fft.irfft(np.exp(-1j * harmonics * phase * np.sign(orbit.speed)))
         pull = np.tensordot(weights, stiffness, 1) @ angle
-        return np.append(speed, pull + (weights @ drag)[:, None] * speed)
+        slopes = np.tensordot(weights, drag, 1)
+        braking = slopes @ speed if slopes.ndim == 2 else slopes[:, None] * speed
+        return np.append(speed, pull + braking)
 
     across = null_space([np.append(near.state.omega / rate, near.acceleration / rate**2)])
     turn = solve_ivp(field, (0, TURN), across.ravel(), "DOP853", [TURN], rtol=_RTOL, atol=_RTOL)

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
 from ...model.arrays import TINY, Mask, PerEngine, PerMember, like
-from ...model.coupling import plus_minus, pull, total
+from ...model.coupling import plus_minus, total
 from ...model.dynamics import Batch
 from ...model.observables import Observables, observe
 from ...model.state import Crank, State
@@ -112,16 +112,17 @@ def corrector(
 ) -> Callable[[Batch, Array], Array]:
     """An approximate Newton step for series near `guess`.
 
-    It treats the engines as damped masses joined by springs, and leaves out the gas's
+    It treats the engines as damped masses joined by springs and dampers, and leaves out the gas's
     stiffness. That converges quickly unless the engines are close to stalling.
     """
     batch, guess = lax.stop_gradient((batch, guess))
     speed, half = speed_of(guess), len(guess) // 2
-    damping = batch.damping(speed).mean(0)
+    damping = batch.own_damping(speed).mean(0)
     harmonic = _basis(len(guess), guess.dtype).harmonic[1 : half + 1]
     frequency = harmonic * speed[None]
-    stiffness, to_modes, from_modes = _modes(batch, offsets_of(guess))
-    real, imaginary = stiffness[None] - frequency**2, like(damping, frequency) * frequency
+    stiffness, drag, to_modes, from_modes = _modes(batch, offsets_of(guess))
+    friction = like(damping if drag is None else damping[None] + drag, frequency)
+    real, imaginary = stiffness[None] - frequency**2, friction * frequency
     size = real**2 + imaginary**2
     real, imaginary = real / size, imaginary / size
     # The first mode is the common rotation. Its mean torque changes Ω, against the damping.
@@ -140,32 +141,47 @@ def corrector(
     return correct
 
 
-def _modes(
-    batch: Batch, offsets: PerEngine
-) -> tuple[Array, Callable[..., Array], Callable[..., Array]]:
-    """The stiffness of the coupling's normal modes, and the maps to and from those modes."""
+class _Modes(NamedTuple):
+    """The normal modes of the coupling's springs, of which the first is the common rotation."""
 
-    def torque(theta: Array) -> Array:
-        return batch.coupling * pull(Crank.at(theta, jnp.zeros_like(theta)), batch.network)
+    stiffness: PerEngine
+    drag: PerEngine | None  # of its dampers, if it has any; their mixing of modes is left out
+    to_modes: Callable[[Array], Array]
+    from_modes: Callable[[Array], Array]
+
+
+def _modes(batch: Batch, offsets: PerEngine) -> _Modes:
+    still, damped = jnp.zeros_like(offsets), batch.coupling_law.has_damper
+
+    def torque(theta: Array, omega: Array) -> Array:
+        return batch.coupling * batch.pull(Crank.at(theta, omega))
 
     def restoring(direction: Array) -> Array:
-        _, change = jax.jvp(torque, (offsets,), (jnp.broadcast_to(direction, offsets.shape),))
-        return change
+        return jax.jvp(lambda theta: torque(theta, still), (offsets,), (still + direction,))[1]
+
+    def braking(direction: Array) -> Array:
+        return jax.jvp(lambda omega: torque(offsets, omega), (still,), (still + direction,))[1]
 
     if batch.engines == 1:
-        return jnp.zeros_like(offsets), lambda x: x, lambda x: x
+        return _Modes(still, None, lambda x: x, lambda x: x)
     if batch.engines == 2:
-        torsion = restoring(plus_minus(offsets))[0]
+
+        def of_torsion(slope: Callable[[Array], Array]) -> PerEngine:
+            return jnp.stack([still[0], slope(plus_minus(offsets))[0]])
 
         def mix(x: Array) -> Array:
             return (jnp.flip(x, -2) + plus_minus(x) * x) * 0.5**0.5
 
-        return jnp.stack([jnp.zeros_like(torsion), torsion]), mix, mix
+        return _Modes(of_torsion(restoring), of_torsion(braking) if damped else None, mix, mix)
+
     # Larger networks come here one member at a time.
-    matrix = jax.vmap(restoring)(jnp.eye(batch.engines, dtype=offsets.dtype)[..., None]).squeeze(-1)
-    stiffness, vectors = jnp.linalg.eigh(matrix)
-    return (
+    def matrix(slope: Callable[[Array], Array]) -> Array:
+        return jax.vmap(slope)(jnp.eye(batch.engines, dtype=offsets.dtype)[..., None]).squeeze(-1)
+
+    stiffness, vectors = jnp.linalg.eigh(matrix(restoring))
+    return _Modes(
         stiffness[:, None],
+        (vectors * (matrix(braking) @ vectors)).sum(0)[:, None] if damped else None,
         lambda x: (x.squeeze(-1) @ vectors)[..., None],
         lambda x: (x.squeeze(-1) @ vectors.T)[..., None],
     )

@@ -5,7 +5,8 @@ Averaged over a turn, the phase difference d of a pair is a damped pendulum,
     d'' = −γ d' − 2K (sin d − sin d*),
 
 whose energy only falls. Below the energy of the saddle it has to end at d*. The region is
-offered only where that averaging holds, and allows for what it leaves out.
+offered only where that averaging holds, and allows for what it leaves out. All this rests on the
+sine, so a pair under another coupling law has no region, and is integrated.
 """
 
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ...model.arrays import Mask, PerEngine, PerMember
+from ...model.coupling import SINE
 from ...model.dynamics import Batch
 from ...model.network import pair_weight
 from ...model.rotation import common_motion
@@ -112,6 +114,8 @@ def first_guess(batch: Batch, scales: Scales, start: State) -> Guess:
     speed, surplus, damping = common_motion(batch)
     sine = (surplus[0] - surplus[-1]) / jnp.where(stiffness > 0, stiffness, 1)
     locks = (abs(sine) < _NEAR_FOLD) & ((stiffness > 0) | (batch.engines == 1))
+    if batch.coupling_law != SINE and batch.engines > 1:
+        locks = jnp.zeros_like(locks)
     smooth = scales.ripple < 2 * _MOST_RIPPLE * speed**2
     slow_torsion = stiffness < (_MOST_TORSION * speed) ** 2
     alike = damping.max(0) < _DAMPING_RATIO * damping.min(0)

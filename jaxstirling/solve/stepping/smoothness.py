@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...model.arrays import EPSILON, TINY, Mask, PerEngine, PerMember, like
+from ...model.coupling import degree
 from ...model.dynamics import Batch
 from ...model.engines.base import around_a_turn
 from ...model.engines.digest import own_equations
@@ -77,24 +78,26 @@ class _Weights(NamedTuple):
     torque: PerEngine
     heat: PerMember
     rounding: PerMember  # of the weighted sum, in which large terms nearly cancel
+    middle: PerMember  # of the speeds, from which those on an edge are counted
 
     @classmethod
-    def of(cls, batch: Batch, scales: Scales) -> "_Weights":
+    def of(cls, batch: Batch, scales: Scales, speeds: _Speeds) -> "_Weights":
         speed = jnp.maximum(abs(batch.free_speed()), scales.libration[None])
-        per_torque = 1 / (jnp.maximum(batch.damping(), scales.damping[None]) * speed)
+        per_torque = 1 / (jnp.maximum(batch.own_damping(), scales.damping[None]) * speed)
         gross = (batch.engine.gross_torque() * per_torque).max(0) + scales.conductance / scales.heat
         rounding = _ROUNDING_UNITS * EPSILON * gross
-        return cls(per_torque, batch.engines / scales.heat, rounding)
+        return cls(per_torque, batch.engines / scales.heat, rounding, speeds.middle)
 
 
 def assessed(batch: Batch, scales: Scales, start: State, rtol: PerMember) -> Scales:
     """The scales, with what these tests find, unless the equations are known to pass them."""
     if batch.has_closed_forms:
         return scales
-    damped = _is_self_damping(batch, _Speeds.of(batch, scales, start))
-    if batch.engine.built_in and batch.load_law.built_in:
+    speeds = _Speeds.of(batch, scales, start)
+    damped = _is_self_damping(batch, speeds)
+    if batch.engine.built_in and batch.load_law.built_in and batch.coupling_law.built_in:
         return scales._replace(self_damping=damped)
-    speeds, weights = _Speeds.of(batch, scales, start), _Weights.of(batch, scales)
+    weights = _Weights.of(batch, scales, speeds)
     found = _breaks(_signal, batch, speeds, weights)
     roughness = jnp.maximum(_roughness(batch, speeds, weights), found.difference.max(0))
     tolerance = jnp.maximum(rtol, _TIGHTEST) + weights.rounding
@@ -162,7 +165,7 @@ def _speed_gain(batch: Batch, scales: Scales) -> PerMember:
     _, slopes = jax.jvp(at, (crank.omega,), (jnp.ones_like(crank.omega),))
     torque, heat = (jnp.nan_to_num(jnp.ptp(slope, axis=0) / 2, posinf=0) for slope in slopes)
     in_heat = (heat * abs(batch.free_speed())).sum(0) / scales.heat
-    return jnp.maximum((torque / batch.damping()).max(0), in_heat)
+    return jnp.maximum((torque / batch.own_damping()).max(0), in_heat)
 
 
 def _signal(batch: Batch, weights: _Weights, crank: Crank) -> Array:
@@ -170,6 +173,10 @@ def _signal(batch: Batch, weights: _Weights, crank: Crank) -> Array:
     torque = batch.engine_torque(crank)
     if not batch.load_law.built_in:
         torque -= batch.load_torque(crank.omega)
+    if not batch.coupling_law.built_in:
+        # The crank stands in for an edge, whose speeds span twice the range of one engine's.
+        law = batch.edge_law()(crank.theta, 2 * (crank.omega - like(weights.middle, torque)))
+        torque -= like(batch.coupling * degree(batch.network, batch.engines), law) * law
     signal = torque * like(weights.torque, torque)
     if any(each.name != "torque" for each in own_equations(batch.engine)):
         signal += batch.heat_intake(crank) * like(weights.heat, torque)
