@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 import jaxstirling as js
-from jaxstirling import _public
 from tests.oracle import ROOT
 
 MODULES = [
@@ -52,10 +51,9 @@ def test_calls_in_32_bit_mode_raise(call):
         call(js.System())
 
 
-def test_the_package_shows_exactly_the_names_that_it_defines():
-    defined = {name for name in vars(_public) if not name.startswith("_")}
-    assert set(dir(js)) == defined | {"__version__", "plot", "theory"}
-    assert all(getattr(js, name) is getattr(_public, name) for name in defined)
+def test_every_name_that_the_package_shows_can_be_imported():
+    assert set(dir(js)) == {*js.__all__, "plot"}
+    assert [name for name in dir(js) if not hasattr(js, name)] == []
 
 
 def test_every_public_name_is_in_the_reference():

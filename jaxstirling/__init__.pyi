@@ -1,0 +1,36 @@
+"""The public names. Type checkers read this file, and so does `lazy_loader`."""
+
+from . import plot as plot
+from . import theory as theory
+from ._version import __version__ as __version__
+from .analysis.bifurcations.basins import basins as basins
+from .analysis.bifurcations.hysteresis import hysteresis as hysteresis
+from .analysis.bifurcations.orbits import locked_branch as locked_branch
+from .analysis.bifurcations.orbits import locked_orbits as locked_orbits
+from .analysis.bifurcations.stall import stall_point as stall_point
+from .analysis.bifurcations.transitions import transitions as transitions
+from .analysis.optimize.gradcheck import gradient_check as gradient_check
+from .analysis.optimize.search import optimize as optimize
+from .analysis.optimize.search import optimize_loads as optimize_loads
+from .ensemble.benchmark import benchmark as benchmark
+from .ensemble.sweep import sweep as sweep
+from .files.datasets.store import load as load
+from .files.datasets.store import save as save
+from .files.inputs.speed_table import load_measurements as load_measurements
+from .files.rigs import load_rig as load_rig
+from .files.rigs import save_rig as save_rig
+from .lab.fit import fit as fit
+from .lab.measurements import Measurements as Measurements
+from .lab.rig import Rig as Rig
+from .model.dynamics import energy_flows as energy_flows
+from .model.dynamics import vector_field as vector_field
+from .model.engines.base import AbstractEngine as AbstractEngine
+from .model.engines.conductance import Engine as Engine
+from .model.state import Crank as Crank
+from .model.state import State as State
+from .model.system import System as System
+from .solve.average import average as average
+from .solve.averaging.regime import Regime as Regime
+from .solve.constant_steps import Adams as Adams
+from .solve.lyapunov import lyapunov as lyapunov
+from .solve.simulate import simulate as simulate
