@@ -15,6 +15,11 @@ _SAMPLE = 1024  # members of the standard grid whose errors are measured
 _TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10, 1e-12)
 _SETTLE = (1e3, 2e3, 4e3, 8e3, 12e3, 18e3, 24e3, 30e3)
 _WINDOW = (2e3, 4e3, 8e3, 12e3, 24e3, 48e3, 96e3, 200e3)
+_LOOKS = (
+    ("heyoka", "#D55E00", "s"),
+    ("jaxstirling, single", "#009E73", "^"),
+    ("jaxstirling, double", "#0072B2", "o"),
+)
 
 
 class Entry(NamedTuple):
@@ -60,20 +65,21 @@ def _front(entries: Iterable[Entry]) -> list[Entry]:
     return front
 
 
-def _ours(rtol: float, truth: np.ndarray) -> Entry:
+def _ours(rtol: float, precision: str, truth: np.ndarray) -> Entry:
     def job() -> np.ndarray:
-        return grids.means_of(grids.standard().sweep(rtol=rtol))
+        return grids.means_of(grids.standard().sweep(rtol=rtol, precision=precision))
 
     means, cost = _timed(job)
     error = _error(means[:, grids.sample(means.shape[1], _SAMPLE)], truth)
-    return Entry("jaxstirling", f"rtol {rtol:g}", job, error, cost)
+    return Entry(f"jaxstirling, {precision}", f"rtol {rtol:g}", job, error, cost)
 
 
 def run(rounds: int) -> Tables:
     members = grids.subset(grids.standard().members(), _SAMPLE)
     truth = grids.reference(members, 2e5, 1.6e6)
     theirs = _front(_heyoka_survey(members, truth))
-    entries = theirs + [_ours(rtol, truth) for rtol in 10.0 ** -np.arange(3, 11)]
+    entries = theirs + [_ours(10.0**-digits, "single", truth) for digits in range(3, 7)]
+    entries += [_ours(10.0**-digits, "double", truth) for digits in range(3, 11)]
     costs = np.median([[_timed(entry.job)[1] for entry in entries] for _ in range(rounds)], axis=0)
     entries = [entry._replace(cost=float(cost)) for entry, cost in zip(entries, costs, strict=True)]
     rows = [
@@ -94,13 +100,13 @@ def _draw(rows: list[dict[str, Any]]) -> None:
 
     figure = Figure((6, 4), layout="constrained")
     ax = figure.subplots()
-    for solver, colour, marker in (("heyoka", "#D55E00", "s"), ("jaxstirling", "#0072B2", "o")):
+    for solver, colour, marker in _LOOKS:
         own = [row for row in rows if row["solver"] == solver]
         points = [(row["90% of errors below"], row["µs per member"]) for row in own]
         ax.loglog(*zip(*points, strict=True), marker=marker, color=colour, label=solver)
-    below = {"xytext": (0, -14), "textcoords": "offset points", "fontsize": "small"}
+    beside = {"xytext": (-22, 8), "textcoords": "offset points", "fontsize": "small"}
     for row, point in list(zip(own, points, strict=True))[::3]:
-        ax.annotate(row["settings"], point, color=colour, **below)
+        ax.annotate(row["settings"], point, color=colour, **beside)
     ax.invert_xaxis()
     ax.margins(0.1)
     ax.set(xlabel="relative error that 90% of the members meet", ylabel="time per member (µs)")

@@ -20,6 +20,7 @@ _SCRIPTS = {
     "`jax.grad` of it": "print(jax.grad(efficiency)(loads))",
     "`optimize_loads`": "js.optimize_loads(js.System(coupling=6e-5))",
     "`jit(value_and_grad)`": "print(jax.jit(jax.value_and_grad(efficiency))(loads))",
+    "`jit(vmap)`": "print(jax.jit(jax.vmap(efficiency))(np.outer(axis, [0.5, 1])))",
 }
 _COMMAND = "-m jaxstirling sweep --coupling 0:6e-5:16 --load1 0:4e-5:16 --load2 0:4e-5:16 -o map.nc"
 RUNS = {name: ["-c", _PRELUDE + script] for name, script in _SCRIPTS.items()} | {

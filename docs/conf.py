@@ -11,9 +11,9 @@ import jaxstirling
 # The pages in the sidebar. One that is named nowhere joins the last section.
 SECTIONS = {
     "Start": "tutorial notebooks pitfalls comparison",
-    "Guides": "model bifurcations dynamics optimize extending rigs ensembles scaling pictures",
+    "Guides": "model bifurcations dynamics optimize extending rigs ensembles scaling gpus pictures",
     "Trust": "methods validation benchmarks",
-    "Reference": "python api commands files glossary solver code",
+    "Reference": "python commands files glossary solver code",
 }
 
 project = "jaxstirling"
@@ -40,7 +40,7 @@ napoleon_attr_annotations = False
 def sidebar() -> str:
     """Hidden tables of contents that hold every page."""
     here = Path(__file__).parent
-    pages = {path.stem for suffix in ("md", "rst") for path in here.glob(f"*.{suffix}")}
+    pages = {path.stem for path in here.glob("*.md")}
     sections = {name: [p for p in text.split() if p in pages] for name, text in SECTIONS.items()}
     sections["Reference"] += sorted(pages.difference(["index"], *sections.values()))
     return "".join(
@@ -64,8 +64,8 @@ def result_classes() -> str:
 def complete_page(_app: Sphinx, name: str, source: list[str]) -> None:
     if name == "index":
         source[0] += sidebar()
-    elif name == "api":
-        source[0] += result_classes()
+    elif name == "python":
+        source[0] += f"\n```{{eval-rst}}\n{result_classes()}```\n"
 
 
 def as_rst(

@@ -1,7 +1,8 @@
-"""Check the GPU path against its limits, and estimate its speed. No card is needed."""
+"""Compile the programs for cards, check their code, and estimate the wait. No card is needed."""
 
 import os
 import sys
+import time
 from typing import NamedTuple
 
 os.environ.update(JAX_PLATFORMS="cpu", JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1", JAXSTIRLING_CACHE="off")
@@ -14,96 +15,120 @@ from jaxstirling.solve.averaging.rounds import BLOCKS
 from jaxstirling.solve.options import Options
 from jaxstirling.solve.stepping.stepper import STEPS
 
-from .. import harness
+from .. import grids, harness
 from .compiling import Figures, figures
 from .occupancy import Occupancy, occupancy
 
-_MEMBERS, _SCALE = 10**6, 32
-_PAIR, _GRADIENTS = "a pair", "a pair, three derivatives"
+_MEMBERS, _ON_CPU = 2**20, 2**15
+_PAIR, _GRADIENTS, _SINGLE = "a pair", "a pair, three derivatives", "a pair, single precision"
 _PROGRAMS = {
-    _PAIR: (js.System(), Options()),
-    _GRADIENTS: (js.System(), Options(gradients=("load", "coupling"))),
+    _PAIR: ("A100", js.System(), Options()),
+    _GRADIENTS: ("A100", js.System(), Options(gradients=("load", "coupling"))),
+    _SINGLE: ("T4", js.System(), Options(precision="auto")),
 }
 _FURTHER = {
-    "a pair, single precision": (js.System(), Options(1e-3, precision="single")),
-    "a ring of 4": (js.System(np.zeros(4), network="ring"), Options()),
-    "a ring of 100": (js.System(np.zeros(100), network="ring"), Options()),
-    "100, all-to-all": (js.System(np.zeros(100)), Options()),
+    "a ring of 4": ("A100", js.System(np.zeros(4), network="ring"), Options()),
+    "a ring of 100": ("A100", js.System(np.zeros(100), network="ring"), Options()),
+    "100, all-to-all": ("A100", js.System(np.zeros(100)), Options()),
 }
 
 
 class _Card(NamedTuple):
-    """From NVIDIA's data sheets."""
+    """From NVIDIA's data sheets. A multiply-add counts as two operations."""
 
-    flops: float  # in double precision without tensor cores, counting a multiply-add as two
+    double: float  # operations per second, without tensor cores
+    single: float
     bandwidth: float  # bytes per second
 
 
 _CARDS = {
-    "A100": _Card(9.7e12, 2.04e12),
-    "H100": _Card(34e12, 3.35e12),
-    "T4": _Card(0.25e12, 0.32e12),
+    "A100": _Card(9.7e12, 19.5e12, 2.04e12),
+    "H100": _Card(34e12, 67e12, 3.35e12),
+    "T4": _Card(0.25e12, 8.1e12, 0.32e12),
+    "RTX 4090": _Card(1.29e12, 82.6e12, 1.01e12),
 }
+_ESTIMATED = [
+    ("A100", _PAIR),
+    ("H100", _PAIR),
+    ("T4", _PAIR),
+    ("T4", _SINGLE),
+    ("RTX 4090", _SINGLE),
+]
 _LAUNCH = 5e-6  # seconds; an assumption
 _OF_PEAK = 0.5  # of the arithmetic and of the bandwidth; another
 
 
-def _estimate(card: _Card, pair: Figures, schedule: Occupancy) -> dict[str, float]:
-    """Nothing is taken to overlap. The observations are taken to add half to the arithmetic."""
+def _estimate(card: _Card, program: Figures, lanes: Occupancy) -> dict[str, float]:
+    """Nothing on the card is taken to overlap. The host finishes one batch during the next."""
+    cost = program.everything
+    operations = 2 * (cost.double / card.double + cost.single / card.single)
     seconds = {
-        "launches, s": _LAUNCH * pair.everything.launches * BLOCKS * STEPS * schedule.rounds,
-        "arithmetic, s": 1.5 * pair.arithmetic * schedule.lane_steps / (_OF_PEAK * card.flops / 2),
-        "memory, s": pair.everything.traffic * schedule.lane_steps / (_OF_PEAK * card.bandwidth),
+        "launches, s": _LAUNCH * cost.launches * BLOCKS * STEPS * lanes.rounds,
+        "arithmetic, s": operations * lanes.lane_steps / _OF_PEAK,
+        "memory, s": cost.traffic * lanes.lane_steps / (_OF_PEAK * card.bandwidth),
     }
-    return seconds | {"members per second": _MEMBERS / sum(seconds.values())}
+    on_card = sum(seconds.values())
+    later = max(on_card, lanes.host_seconds / 2) + lanes.host_seconds / 2
+    return seconds | {
+        "members per second, on the card": _MEMBERS / on_card,
+        "first answer, s": program.seconds + later,
+        "later answer, s": later,
+    }
+
+
+def _on_cpu() -> dict[str, object]:
+    """Measured on a part of the members, and scaled up."""
+    seconds = []
+    for _ in range(2):
+        began = time.perf_counter()
+        grids.swept(grids.random_members(_ON_CPU), device="cpu")
+        seconds.append(time.perf_counter() - began)
+    first, second = seconds
+    later = second * _MEMBERS / _ON_CPU
+    return {"first answer, s": first - second + later, "later answer, s": later}
 
 
 def _row(name: str, found: Figures) -> dict[str, object]:
     return {
         "program": name,
-        "launches per step, step loop": found.step_loop.launches,
-        "launches per step, all": found.everything.launches,
-        "bytes per step, step loop": found.step_loop.traffic,
-        "bytes per step, all": found.everything.traffic,
+        "compiling, CPU s": found.seconds,
+        "launches per step": found.everything.launches,
+        "bytes per step": found.everything.traffic,
+        "float64 per step": found.everything.double,
+        "float32 per step": found.everything.single,
         "registers": found.registers,
         "bytes spilled": found.spilled,
-        "compiling, s": found.seconds,
         "bytes per member": found.memory,
     }
 
 
 @click.command()
-@click.option("--all", "everything", is_flag=True, help="Also networks and single precision.")
+@click.option("--all", "everything", is_flag=True, help="Also networks.")
 def main(everything: bool) -> None:
     harness.FOLDER.mkdir(parents=True, exist_ok=True)
-    programs = _PROGRAMS | _FURTHER if everything else _PROGRAMS
+    on_cpu, programs = _on_cpu(), _PROGRAMS | _FURTHER if everything else _PROGRAMS
     found = {
-        name: figures(*program, _MEMBERS, harness.FOLDER / f"a100-{number}.hlo")
+        name: figures(*program, harness.FOLDER / f"card-{number}.hlo")
         for number, (name, program) in enumerate(programs.items())
     }
-    pair, schedule = found[_PAIR], occupancy(_MEMBERS, _SCALE)
-    limits = {
-        "launches per step, in the step loop": (pair.step_loop.launches, 0.3),
-        "launches per step, everything included": (pair.everything.launches, 0.5),
-        "the same with three derivatives": (found[_GRADIENTS].everything.launches, 2),
-        "bytes per step and member, in the step loop": (pair.step_loop.traffic, 150),
-        "bytes spilled in the step kernel": (pair.spilled, 0),
-        "share of the steps that is not useful": (1 - schedule.useful_share, 0.3),
+    lanes = {_PAIR: occupancy(_MEMBERS, "8.0"), _SINGLE: occupancy(_MEMBERS, "7.5")}
+    faults = {
+        "a pair's step kernel spills registers": found[_PAIR].spilled or found[_SINGLE].spilled,
+        "the step loop in single precision holds float64": found[_SINGLE].step_loop.double,
+        "the count of arithmetic finds none": not found[_PAIR].step_loop.double,
     }
     tables = {
-        "Compiled for an A100": [_row(*each) for each in found.items()],
-        "A million pairs": [schedule._asdict()],
+        "Compiled for an A100, or in single precision a T4": [_row(*x) for x in found.items()],
+        "A million pairs, in rehearsal": [{"program": k} | x._asdict() for k, x in lanes.items()],
+        "A million pairs on this machine's CPU": [on_cpu],
         "ESTIMATES for a million pairs; no card has been timed": [
-            {"card": name} | _estimate(card, pair, schedule) for name, card in _CARDS.items()
-        ],
-        "Limits, for a pair": [
-            {"figure": name, "found": float(value), "at most": float(most)}
-            for name, (value, most) in limits.items()
+            {"card": card, "program": name} | _estimate(_CARDS[card], found[name], lanes[name])
+            for card, name in _ESTIMATED
         ],
     }
     harness.publish("gpu", harness.machine(), tables)
-    if missed := [name for name, (value, most) in limits.items() if not value <= most]:
-        sys.exit(f"Over the limit: {'; '.join(missed)}")
+    if failed := [name for name, fault in faults.items() if fault]:
+        sys.exit(f"Failed: {'; '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Compile the real programs for cards that are not there, and read figures from the code."""
 
+import dataclasses
 import os
 import re
 import subprocess
@@ -61,14 +62,12 @@ _TARGETS = {
 
 
 class Figures(NamedTuple):
-    """Costs are per step, and traffic is per lane too."""
+    """Costs are per step, and all but the launches are per lane too."""
 
     step_loop: Cost
     everything: Cost  # a whole round of the wide pool
     registers: int
     spilled: int  # bytes
-    arithmetic: float  # floating-point instructions per step and lane, in the step kernel
-    float64: int  # instructions in double precision, in all kernels of the pool's loop
     seconds: float  # of the CPU, to trace and compile
     memory: float  # bytes per member
 
@@ -103,13 +102,10 @@ def figures(card: str, system: js.System, options: Options, keep: Path) -> Figur
             (loops for loops in counted if len(loops) > 1 and loops[-2].trips == BLOCKS),
             key=lambda loops: program.iteration(loops[-1]).traffic * loops[-1].trips,
         )
-        kernels = _kernels(Path(dump))
-        name = program.kernels(steps)[0].name.replace(".", "_")
-        registers, spilled = _assembled(kernels[name][0], name, capability)
-        in_pool = [step.name.replace(".", "_") for step in program.within(pool)]
+        registers, spilled = _assembled(Path(dump), program.kernels(steps)[0].name, capability)
 
     def per_step(cost: Cost, count: float) -> Cost:
-        return Cost(cost.launches / count, cost.traffic / count / lanes)
+        return dataclasses.replace(cost * (1 / (count * lanes)), launches=cost.launches / count)
 
     held = compiled.memory_analysis()
     memory = held.temp_size_in_bytes + held.argument_size_in_bytes + held.output_size_in_bytes
@@ -118,28 +114,15 @@ def figures(card: str, system: js.System, options: Options, keep: Path) -> Figur
         everything=per_step(program.iteration(pool), BLOCKS * STEPS),
         registers=registers,
         spilled=spilled,
-        arithmetic=_instructions(kernels[name][1], "f(?:32|64)") * steps.trips / STEPS,
-        float64=sum(_instructions(kernels[each][1], "f64") for each in in_pool if each in kernels),
         seconds=seconds,
         memory=memory / capacity,
     )
 
 
-def _kernels(dump: Path) -> dict[str, tuple[Path, str]]:
-    """Each kernel's PTX file, and its code."""
-    return {
-        code.partition("(")[0]: (path, code)
-        for path in dump.rglob("*.ptx")
-        for code in path.read_text().split(".entry ")[1:]
-    }
-
-
-def _instructions(code: str, kind: str) -> int:
-    return len(re.findall(rf"^\s+(?:add|sub|mul|fma|div|rcp|sqrt|cvt\.rni)\S*\.{kind}", code, re.M))
-
-
-def _assembled(path: Path, name: str, capability: str) -> tuple[int, int]:
+def _assembled(dump: Path, fusion: str, capability: str) -> tuple[int, int]:
     """A kernel's registers and spilled bytes, from NVIDIA's assembler."""
+    name = fusion.replace(".", "_")
+    path = next(file for file in dump.rglob("*.ptx") if f".entry {name}(" in file.read_text())
     ptxas = distribution("nvidia-cuda-nvcc-cu12").locate_file("nvidia/cuda_nvcc/bin/ptxas")
     target = f"-arch=sm_{capability.replace('.', '')}"
     command = [ptxas, "-v", target, f"--entry={name}", path, "-o", path.with_suffix(".cubin")]

@@ -1,7 +1,8 @@
-"""Count the kernel launches and the memory traffic of a compiled program, from its HLO text."""
+"""Count the launches, memory traffic and arithmetic of a compiled program, from its HLO text."""
 
 import dataclasses
 import math
+import operator
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,12 +12,19 @@ _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-
 _READS_PART = {"slice", "dynamic-slice", "gather"}
 # The operand that holds the new values. The rest of the first operand stays where it is.
 _WRITES_PART = {"dynamic-update-slice": 1, "scatter": 2}
+# Floating-point instructions for each value. Those above 1 are rough, and are meant for float64.
+_INSTRUCTIONS = {
+    **dict.fromkeys(("add", "subtract", "multiply", "maximum", "minimum", "round-nearest-even"), 1),
+    **dict.fromkeys(("divide", "sqrt", "rsqrt"), 8),
+    **dict.fromkeys(("exponential", "log", "power"), 30),
+}
 _INSTRUCTION = re.compile(r"\s+(ROOT )?%(\S+) = (.*?) ([a-z][\w-]*)\((.*?)\)(?:, (.*))?$")
 
 
 class Instruction(NamedTuple):
     name: str
     size: int  # of the result, in bytes
+    types: str
     operation: str
     operands: list[str]
     attributes: str
@@ -42,12 +50,14 @@ class Instruction(NamedTuple):
 class Cost:
     launches: float = 0
     traffic: float = 0  # bytes read and written
+    double: float = 0  # floating-point instructions
+    single: float = 0
 
     def __add__(self, other: "Cost") -> "Cost":
-        return Cost(self.launches + other.launches, self.traffic + other.traffic)
+        return Cost(*map(operator.add, dataclasses.astuple(self), dataclasses.astuple(other)))
 
     def __mul__(self, factor: float) -> "Cost":
-        return Cost(self.launches * factor, self.traffic * factor)
+        return Cost(*(factor * each for each in dataclasses.astuple(self)))
 
 
 def _size(types: str) -> int:
@@ -72,7 +82,7 @@ class Program:
                 if operation == "parameter":
                     attributes = operands
                 body[name] = Instruction(
-                    name, _size(types), operation, names, attributes or "", bool(root)
+                    name, _size(types), types, operation, names, attributes or "", bool(root)
                 )
 
     def loops(self, computation: str) -> Iterator[tuple[Instruction, ...]]:
@@ -83,13 +93,6 @@ class Program:
                 yield around
             for inner in step.calls("body") + step.branches:
                 yield from (around + loops for loops in self.loops(inner))
-
-    def within(self, step: Instruction) -> Iterator[Instruction]:
-        """All that a loop or a branch runs, at any depth."""
-        for computation in step.calls("body") + step.calls("condition") + step.branches:
-            for inner in self.computations[computation].values():
-                yield inner
-                yield from self.within(inner)
 
     def kernels(self, loop: Instruction) -> list[Instruction]:
         """The fused kernels of a loop's body, the longest first."""
@@ -116,10 +119,27 @@ class Program:
         if step.operation == "call":
             return self.cost(*step.calls("to_apply"))
         if step.operation in ("fusion", "fusion-start"):
-            return Cost(1, _traffic(self.computations[step.calls("calls")[0]]))
+            fused = self.computations[step.calls("calls")[0]]
+            return Cost(1, _traffic(fused), *(_arithmetic(fused, bits) for bits in (64, 32)))
         if step.operation == "custom-call":  # whose result includes a workspace, left unused
             return Cost(1, 2 * sum(steps[name].size for name in step.operands))
         return Cost(1, step.size + sum(steps[name].size for name in step.operands))
+
+
+def _arithmetic(fused: dict[str, Instruction], bits: int) -> float:
+    """A kernel's instructions in one precision. A product that feeds a sum is one with that sum."""
+    operands = (step.operands for step in fused.values() if step.operation in ("add", "subtract"))
+    products = ([x for x in each if fused[x].operation == "multiply"] for each in operands)
+    joined = {each[0] for each in products if each}
+    total = 0.0
+    for step in fused.values():
+        if f"f{bits}[" not in step.types or step.name in joined:
+            continue
+        if step.operation == "reduce":
+            total += sum(fused[name].size for name in step.operands)
+        else:
+            total += _INSTRUCTIONS.get(step.operation, 0) * step.size
+    return total / (bits // 8)
 
 
 def _traffic(fused: dict[str, Instruction]) -> int:

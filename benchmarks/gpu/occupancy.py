@@ -1,5 +1,6 @@
 """What a card's lanes do over a sweep, counted in rehearsal, and what is left to the host."""
 
+import functools
 import os
 import time
 from typing import NamedTuple
@@ -26,7 +27,7 @@ class Occupancy(NamedTuple):
     host_seconds: float  # of one core, for those members
 
 
-def occupancy(members: int, **options: object) -> Occupancy:
+def occupancy(members: int, capability: str) -> Occupancy:
     """Members, lanes and stragglers are all as many times fewer as a rehearsal makes them."""
     taken, left, seconds = [], [], []
     advance, settle_on = rounds.advance, driver.settle_on
@@ -46,18 +47,19 @@ def occupancy(members: int, **options: object) -> Occupancy:
 
     per_step = _seconds_per_step()
     with (
-        mock.patch.dict(os.environ, JAXSTIRLING_REHEARSAL="1"),
+        mock.patch.dict(os.environ, JAXSTIRLING_REHEARSAL=capability),
         mock.patch.object(Rehearsal, "worth", Card.worth),
         mock.patch.object(rounds, "advance", counted),
         mock.patch.object(driver, "settle_on", timed),
     ):
         share = grids.random_members(members // _SCALE)
-        grids.swept(share, device="gpu", chunk_size=Rehearsal().capacity(2), **options)
+        grids.swept(share, device="gpu", chunk_size=Rehearsal().capacity(2))
     jax.effects_barrier()
     lane_steps = len(taken) * Card().lanes(2) * rounds.BLOCKS * STEPS
     return Occupancy(len(taken), float(lane_steps), sum(left) * _SCALE, sum(seconds) * _SCALE)
 
 
+@functools.cache
 def _seconds_per_step() -> float:
     members = grids.random_members(2**13)
     grids.swept(members, device="cpu")

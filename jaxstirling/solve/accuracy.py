@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..model.arrays import EPSILON, TINY, PerEngine, PerMember, like
+from ..model.arrays import EPSILON, TINY, Mask, PerEngine, PerMember, like
 from ..model.coupling import largest
 from ..model.dynamics import Batch
 from ..model.observables import Observables, Rows, row_count
@@ -24,6 +24,10 @@ _NEGLIGIBLE = 1e-3
 # Derivatives converge more slowly than values, since their tangents grow with time. They are run
 # to this many times rtol, and at least to the 5% that still gives a direction to climb in.
 _GRADIENT_FACTOR, _LOOSEST_GRADIENT = 100, 0.05
+# A parameter changes the error of the means at a multiple of the rate at which it changes the
+# means, plus a share of the rate at which its torque could. Both were fitted so that three errors
+# cover 99% of the derivatives of random pairs.
+_INTEGRATED, _ON_ORBIT = (5.0, 0.05), (0.5, 1.5e-5)
 
 
 class Estimate(NamedTuple):
@@ -33,6 +37,8 @@ class Estimate(NamedTuple):
     derivatives: Float[Array, "direction row member"]
     error: PerMember
     derivative_error: Float[Array, "direction member"]
+    # The same for each row, and absolute. See `with_errors_of_steps`.
+    row_errors: Float[Array, "direction row member"]
     resolution: PerMember  # speeds closer than this count as equal
     hidden: PerMember  # the part of `error` that a motion slower than the window could cause
 
@@ -49,6 +55,7 @@ class Estimate(NamedTuple):
             derivatives=zeros(directions, rows),
             error=zeros() + jnp.inf,
             derivative_error=zeros(directions),
+            row_errors=zeros(directions, rows),
             resolution=zeros(),
             hidden=zeros(),
         )
@@ -79,6 +86,29 @@ def derivative_sizes(
         relative_size(Observables.from_rows(derivatives, batch), means, resolution, scales),
         forcing / (scales.damping * typical_speed(means.omega, scales))[None] + _NEGLIGIBLE,
     )
+
+
+def with_errors_of_steps(
+    estimate: Estimate,
+    error: PerMember,
+    on_orbit: Mask,
+    batch: Batch,
+    scales: Scales,
+    forcing: Float[Array, "direction member"],
+) -> Estimate:
+    """Add to the `row_errors` how much the `error` of the means may change with each parameter."""
+    means, changes = (Observables.from_rows(x, batch) for x in estimate[:2])
+    speed = typical_speed(means.omega, scales)
+    of_change, of_torque = (
+        jnp.where(on_orbit, *each)[None] for each in zip(_ON_ORBIT, _INTEGRATED, strict=True)
+    )
+    rate = of_change * relative_size(changes, means, estimate.resolution, scales)
+    rate += of_torque * forcing / (scales.damping * speed)[None]
+    sizes = means._replace(omega=jnp.broadcast_to(speed, means.omega.shape))
+    if means.observed_squared is not None:
+        sizes = sizes._replace(observed=jnp.sqrt(abs(means.observed_squared)))
+    added = (error[None] * rate)[:, None] * abs(sizes.as_rows())[None]
+    return estimate._replace(row_errors=estimate.row_errors + added)
 
 
 def typical_speed(omega: PerEngine, scales: Scales) -> PerMember:

@@ -19,7 +19,6 @@ from ..runtime.devices import Processor
 from ..runtime.primitive import MemberFunction
 from ..runtime.programs import Program
 from . import layout, sensitivities
-from .accuracy import derivative_tolerance
 from .layout.base import Layout, in_force
 from .options import Method
 from .outcome import Outcome, Problem, Status
@@ -28,7 +27,7 @@ from .results import Solution, solution_of
 
 # Values that a program holds for each member and for each lane, per engine and motion.
 # `make gpu-check` shows the total.
-_PER_MEMBER, _PER_LANE = 250, 1500
+_PER_MEMBER, _PER_LANE = 125, 1500
 # Two of a card's batches are under way at once. Both have to fit, with half of the memory to spare.
 _MEMORY_SHARE = 1 / 4
 # The tuned path gives up once the damping is over 0.4 times the frequency at which a stopped crank
@@ -107,7 +106,7 @@ def settle_on(
     if on_host:
         left = np.isin(solution.status, (Status.RUNNING, Status.GAVE_UP))
         if method.precision == "auto":
-            left |= _undecided(problem, solution)
+            left |= solution.needs_double
     else:
         left = np.equal(solution.status, Status.GAVE_UP) & (method.solver is None)
     if not left.any():
@@ -130,13 +129,6 @@ def settle_on(
         return everyone
 
     return jax.tree.map(filled, solution, found)
-
-
-def _undecided(problem: Problem, solution: Solution) -> np.ndarray:
-    """The members that have not met the tolerance in single precision, but might in double."""
-    found, (_, rtol, max_steps, _) = solution.diagnostics, problem.request
-    unmet = ~found.converged | (found.gradient_error > derivative_tolerance(rtol))
-    return found.single_precision & unmet & ((max_steps == 0) | (found.steps < max_steps))
 
 
 def _in_pieces(processor: Processor, problem: Problem, method: Method, size: int) -> Solution:

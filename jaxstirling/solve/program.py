@@ -1,18 +1,17 @@
 """One compiled pass over a batch: from the members' starts to their results.
 
 A member ends on its directly solved orbit if it can, and is otherwise integrated until its means
-have converged. The program holds one loop that does so, and runs it again for the members that
-need finer steps or the other stepper.
+have converged. The program holds one loop that does so. If it has a fallback, it runs that loop a
+second time, for the members that the tuned stepper has given up.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import diffrax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..model.arrays import Mask, PerMember, choose, like
+from ..model.arrays import Mask, choose, like
 from ..model.dynamics import Batch
 from ..model.observables import Observables
 from ..model.scales import Scales
@@ -20,9 +19,9 @@ from ..model.starts import can_run, resolve_start
 from ..model.state import State
 from ..model.trig import wrap
 from . import sensitivities
-from .accuracy import typical_speed
+from .accuracy import typical_speed, with_errors_of_steps
 from .averaging import rounds, stability
-from .averaging.budget import budget, difficulty
+from .averaging.budget import difficulty
 from .averaging.error import POPULATION, reported
 from .averaging.rounds import Assignment
 from .layout.base import current, materialised
@@ -35,152 +34,99 @@ from .stepping import smoothness
 from .stepping.adaptive import AdaptiveStepper
 from .stepping.either import Either
 from .stepping.fixed import FixedStepper
-from .stepping.step_size import highest_speed, is_near_stall
-from .stepping.stepper import Stepper, Task
+from .stepping.step_size import is_near_stall
+from .stepping.stepper import Stepper, StepPlan, Task
 
-# A member whose errors may have chosen its attractor is run again with finer steps, at most twice.
-_RUNS = 3
-# It is rerun with a tolerance 30 times tighter than the estimate asks for, because the new run
-# follows another path and may amplify errors more.
-_REFINEMENT = 1 / 30
-_FINEST = 1e-12  # accuracy of the steps, below which the rounding of a round adds up to more
 # A card leaves at most one member in so many to the host, so that a small batch stays on the card.
 _ONE_STRAGGLER_IN = 16
-
-
-class _Runs(NamedTuple):
-    """What one run of the averaging loop hands to the next."""
-
-    outcome: Outcome
-    wanted: Mask  # in the next run
-    rtol: PerMember  # of its steps
-    made: Array  # by the present stepper
-    falls_back: Array  # whether that is the adaptive one
 
 
 def one_pass(problem: Problem, method: Method) -> Solution:
     """Settle every wanted member that the method can, and mark those that it leaves."""
     problem = problem._replace(batch=problem.batch.prepared())
     batch, request, directions = problem
-    task, wanted = _task(batch, request)
-    work, moving = Assignment(batch, directions, task, None), wanted
+    task, wanted = _task(batch, request, _stepper(method))
+    work = Assignment(batch, directions, task, None)
+    outcome = Outcome.before(batch, directions, task.start, wanted)
     # A solver is given for checking, so it gets no shortcut.
     if has_shortcut := method.solver is None and batch.engines <= shortcut.MOST_ENGINES:
         orbit = shortcut.locked_orbits(problem, task.scales, task.start, wanted)
-        work, moving = (
-            work._replace(region=orbit.region),
-            wanted & ~orbit.region.contains(task.start),
-        )
+        work = work._replace(region=orbit.region)
+        at_once = materialised(orbit.region.contains)(task.start)
+        outcome = outcome._replace(status=jnp.where(at_once, Status.ON_ORBIT.value, outcome.status))
 
-    outcome = Outcome.before(batch, directions, task.start, wanted)
-    outcome = _until_decided(method, request, work, moving, outcome)
+    outcome = _integrate(method, work, outcome, request.wanted.sum())
     if has_shortcut:
-        trapped = (wanted & ~moving) | (outcome.status == Status.ON_ORBIT.value)
-        on_orbit = Outcome.before(batch, directions, orbit.state, wanted)._replace(
-            estimate=orbit.estimate,
-            steps=outcome.steps,
-            status=jnp.full_like(outcome.status, Status.ON_ORBIT.value),
-            sensitive=outcome.sensitive,
+        on_orbit = outcome._replace(
+            estimate=orbit.estimate, state=orbit.state, unstable=jnp.zeros_like(wanted)
         )
-        outcome = choose(trapped, on_orbit, outcome)
+        outcome = choose(outcome.status == Status.ON_ORBIT.value, on_orbit, outcome)
+    if method.in_single:
+        # Near stall the steps have to be more accurate than single precision lets them be.
+        too_coarse = (outcome.steps > 0) & is_near_stall(batch, task.start.omega, task.scales)
+        outcome = outcome._replace(sensitive=outcome.sensitive | too_coarse)
     if directions and not batch.built_in:
         outcome = _without_derivatives_of_jumps(batch, task, outcome)
     errors = reported(outcome, batch, task.scales, task.rtol, _strayed(work, outcome))
-    return solution_of(problem, outcome._replace(scatter=errors), method.in_single)
+    if directions:
+        solved = outcome.status == Status.ON_ORBIT.value
+        forcing = sensitivities.forcing(batch, directions)
+        estimate = with_errors_of_steps(
+            outcome.estimate, errors.means, solved, batch, task.scales, forcing
+        )
+        outcome = outcome._replace(estimate=estimate)
+    rounding = task.plan.rounding if method.in_single else None
+    return solution_of(problem, outcome._replace(scatter=errors), rounding)
 
 
 @materialised
-def _task(batch: Batch, request: Request) -> tuple[Task, Mask]:
-    """Each member's task, still without a plan and a budget, and whether it is to run at all."""
+def _task(batch: Batch, request: Request, stepper: Stepper) -> tuple[Task, Mask]:
+    """Each member's task, and whether it is to run at all."""
     scales, start = materialised(Scales.of)(batch), resolve_start(batch, request.start)
     scales = smoothness.assessed(batch, scales, start, request.rtol)
     valid = can_run(batch, start) & (request.rtol > 0)
     plain = stability.is_plain(batch, scales, start)
-    task = Task(State(wrap(start.theta), start.omega), request.rtol, scales, plain)
-    return task, request.wanted & valid
+    in_layer = plain & stability.may_meet_chaos(batch, scales)
+    plan = stepper.plan(batch, start, scales, request.rtol)
+    start = State(wrap(start.theta), start.omega)
+    task = Task(start, request.rtol, request.max_steps, scales, plain, in_layer, plan)
+    return task, request.wanted & valid & jnp.isfinite(plan.first)
 
 
-def _stepper(method: Method, falls_back: Array) -> Stepper:
-    if method.solver is not None:
-        return AdaptiveStepper(method.solver)
-    if method.with_fallback:
-        return Either(FixedStepper(method.in_single), AdaptiveStepper(diffrax.Tsit5()), falls_back)
-    return FixedStepper(method.in_single)
-
-
-def _until_decided(
-    method: Method, request: Request, work: Assignment, wanted: Mask, outcome: Outcome
-) -> Outcome:
-    """Integrate, and begin again with finer steps where their errors may have chosen the motion."""
-    batch, task = work.batch, work.task
-    lanes = current().lanes(
-        batch.engines, sensitivities.count(work.directions), method.in_single, method.solver is None
+def _stepper(method: Method) -> Stepper:
+    return (
+        FixedStepper(method.in_single) if method.solver is None else AdaptiveStepper(method.solver)
     )
-    most_left = current().stragglers(batch.engines) if method.hands_over else 0
-    leave = most_left and jnp.minimum(request.wanted.sum() // _ONE_STRAGGLER_IN, most_left)
-
-    def run(runs: _Runs) -> _Runs:
-        stepper = _stepper(method, runs.falls_back)
-        plan = materialised(stepper.plan)(batch, task.start, task.scales, runs.rtol)
-        spent = jnp.where(runs.made > 0, runs.outcome.steps, 0)
-        steps = budget(request.max_steps, plan, task.scales, spent)
-        planned = work._replace(task=task._replace(plan=plan, budget=steps))
-        tried = runs.wanted & plan.suitable & jnp.isfinite(plan.first)
-        ended = _integrate(stepper, planned, tried, runs.outcome, lanes, leave)
-
-        speed = typical_speed(highest_speed(batch, task.start.omega), task.scales)
-        needed = stability.deciding_rtol(ended.amplification, speed, task.scales)
-        # Lasting chaos amplifies without end, but has the same means on every path.
-        arrived = (ended.status == Status.INTEGRATED.value) & (ended.estimate.error <= task.rtol)
-        arrived |= ended.status == Status.ON_ORBIT.value
-        sensitive = arrived & (needed < jnp.maximum(plan.rtol, plan.rounding))
-        finest = jnp.maximum(_FINEST, plan.rounding)
-        if method.in_single:
-            # Near stall the steps have to be more accurate than single precision lets them be.
-            too_coarse = is_near_stall(batch, task.start.omega, task.scales) & (plan.rounding > 0)
-            sensitive |= too_coarse & (ended.status != Status.FAILED.value)
-        steps_so_far = spent + ended.steps
-        affordable = (request.max_steps == 0) | (2 * steps_so_far < request.max_steps)
-        again = tried & sensitive & affordable & (plan.rtol > finest) & (runs.made + 1 < _RUNS)
-        again &= needed >= plan.rounding
-        ended = ended._replace(
-            steps=jnp.where(tried, steps_so_far, ended.steps),
-            sensitive=jnp.where(tried, sensitive, ended.sensitive),
-        )
-        finer = jnp.maximum(_REFINEMENT * needed, finest)
-        if not method.with_fallback:
-            return _Runs(ended, again, finer, runs.made + 1, runs.falls_back)
-        # Once the tuned stepper has done all that it can, the adaptive one takes what it gave up.
-        switch = ~again.any() & ~runs.falls_back
-        return _Runs(
-            outcome=ended,
-            wanted=jnp.where(switch, wanted & (ended.status == Status.GAVE_UP.value), again),
-            rtol=jnp.where(switch, task.rtol, finer),
-            made=jnp.where(switch, 0, runs.made + 1),
-            falls_back=runs.falls_back | switch,
-        )
-
-    first = _Runs(outcome, wanted, task.rtol, jnp.int64(0), jnp.bool(False))
-    return lax.while_loop(lambda runs: runs.wanted.any(), run, first).outcome
 
 
-def _integrate(
-    stepper: Stepper,
-    work: Assignment,
-    wanted: Mask,
-    outcome: Outcome,
-    lanes: int,
-    leave: Array | int,
-) -> Outcome:
-    """Fill in the outcome of the wanted members. The last `leave` may stay `RUNNING`."""
-    batch, task = work.batch, work.task
-    averaging = Work(partial(rounds.begin, stepper), partial(rounds.advance, stepper))
+def _integrate(method: Method, work: Assignment, outcome: Outcome, members: Array) -> Outcome:
+    """Integrate the members that no stepper has settled. A card's stragglers stay `RUNNING`."""
+    batch, task, usual = work.batch, work.task, _stepper(method)
+    tangents = sensitivities.count(work.directions)
+    lanes = current().lanes(batch.engines, tangents, method.in_single, method.solver is None)
+    stragglers = current().stragglers(batch.engines) if method.hands_over else 0
+    leave = stragglers and jnp.minimum(members // _ONE_STRAGGLER_IN, stragglers)
     # Slow members go first, so that the lanes tend to run dry together. Those that need a shadow go
     # before them, since it costs all lanes as much as one.
-    priority = jnp.where(task.plain, difficulty(batch, task.scales), jnp.inf)
-    outcome = outcome._replace(status=jnp.where(wanted, Status.RUNNING.value, outcome.status))
-    pool = Pool.of(averaging, work, wanted, outcome, lanes, priority)
-    return pool.run(averaging, work, leave).results
+    shadowed = ~task.plain | task.may_meet_chaos
+    priority = jnp.where(shadowed, jnp.inf, difficulty(batch, task.scales))
+
+    def run(stepper: Stepper, plan: StepPlan, outcome: Outcome) -> Outcome:
+        tried = plan.suitable & (outcome.status == Status.GAVE_UP.value)
+        outcome = outcome._replace(status=jnp.where(tried, Status.RUNNING.value, outcome.status))
+        planned = work._replace(task=task._replace(plan=plan))
+        averaging = Work(partial(rounds.begin, stepper), partial(rounds.advance, stepper))
+        pool = Pool.of(averaging, planned, tried, outcome, lanes, priority)
+        return pool.run(averaging, planned, leave).results
+
+    if method.solver is not None or not method.with_fallback:
+        return run(usual, task.plan, outcome)
+
+    def run_either(number: Array, outcome: Outcome) -> Outcome:
+        either = Either(usual, AdaptiveStepper(diffrax.Tsit5()), falls_back=number == 1)
+        return run(either, either.plan(batch, task.start, task.scales, task.rtol), outcome)
+
+    return lax.fori_loop(0, 2, run_either, outcome)
 
 
 def _strayed(work: Assignment, outcome: Outcome) -> Mask | None:
@@ -188,9 +134,8 @@ def _strayed(work: Assignment, outcome: Outcome) -> Mask | None:
     batch, task = work.batch, work.task
     if batch.engines < POPULATION:
         return None
-    plan = FixedStepper().plan(batch, task.start, task.scales, task.rtol)
     speed = typical_speed(Observables.from_rows(outcome.estimate.means, batch).omega, task.scales)
-    return stability.has_strayed(outcome.amplification, speed, task.scales, plan.rtol)
+    return stability.has_strayed(outcome.amplification, speed, task.scales, task.plan.rtol)
 
 
 def _without_derivatives_of_jumps(batch: Batch, task: Task, outcome: Outcome) -> Outcome:

@@ -22,6 +22,8 @@ from .outcome import Outcome, Problem, Status
 
 # A derivative that has not settled to this share within the budget is not reported.
 _USABLE_DERIVATIVE = 1e-2
+# An error this many times the tolerance and the rounding would be no smaller in double precision.
+_NEAR_ROUNDING = 5
 
 
 class Average(eqx.Module):
@@ -51,8 +53,10 @@ class Average(eqx.Module):
         sensitive: Whether a chaotic transient magnifies errors so much that no step can decide
             which motion this start leads to. The numbers are those of one that a nearby start
             leads to. They are not `converged`.
-        gradient_error: While the call is being differentiated, an estimate of the relative error
-            of the derivatives; read it through `has_aux=True`. Otherwise NaN.
+        gradient_error: While the call is being differentiated, an estimate of the derivatives'
+            error; read it through `has_aux=True`. Otherwise NaN. It is relative to the largest
+            change that a parameter causes in the speeds or the heat or, for a load or the coupling,
+            could cause if all its torque did work. So a much smaller derivative may be noise.
         power_error, efficiency_error: Estimates of the relative errors of those two. In a large
             population they are often far smaller than `error`.
         cluster_tolerance: The gap between mean speeds beyond which `cluster` and `regime` tell
@@ -136,6 +140,14 @@ class Diagnostics(NamedTuple):
     single_precision: Mask
 
 
+class DerivativeErrors(NamedTuple):
+    """The absolute errors of the derivatives that a sweep reports, with the direction first."""
+
+    power: PerMember
+    efficiency: PerMember
+    observed: dict[str, Float[Array, "direction ... member"]]
+
+
 class Solution(NamedTuple):
     """The output of the solver. The last axis of every array is the member."""
 
@@ -145,11 +157,16 @@ class Solution(NamedTuple):
     # Where the value itself is NaN they are zero, so that a failed member spoils no sum over
     # members.
     derivatives: Performance | None
+    derivative_errors: DerivativeErrors | None
     status: Count
+    needs_double: Mask  # whether single precision may be why it has not met the tolerance
 
 
-def solution_of(problem: Problem, outcome: Outcome, in_single: bool = False) -> Solution:
-    """Read the results from the means. The outcome's `scatter` holds the errors to report."""
+def solution_of(problem: Problem, outcome: Outcome, rounding: PerMember | None = None) -> Solution:
+    """Read the results from the means. The outcome's `scatter` holds the errors to report.
+
+    `rounding` is the error that single precision adds, if the steps were taken in it.
+    """
     batch, request, directions = problem
     estimate = outcome.estimate
     good = (outcome.status == Status.INTEGRATED.value) | (outcome.status == Status.ON_ORBIT.value)
@@ -174,7 +191,7 @@ def solution_of(problem: Problem, outcome: Outcome, in_single: bool = False) -> 
         power_error=known(power_error),
         efficiency_error=known(efficiency_error) if batch.engine.has_heat else np.nan * error,
         cluster_tolerance=known(estimate.resolution),
-        single_precision=good & in_single,
+        single_precision=good & (rounding is not None),
     )
 
     def of_means(batch: Batch, rows: Rows) -> tuple[Performance, None]:
@@ -186,7 +203,25 @@ def solution_of(problem: Problem, outcome: Outcome, in_single: bool = False) -> 
     performance, derivatives, _ = sensitivities.with_derivatives(
         of_means, batch, directions, known(estimate.means, 0), changes
     )
-    return Solution(performance, diagnostics, derivatives, outcome.status)
+    errors = derivatives and _derivative_errors(batch, outcome, performance, derivatives)
+    needs_double = jnp.zeros_like(good)
+    if rounding is not None:
+        unmet = (error > request.rtol) | (gradient_error > derivative_tolerance(request.rtol))
+        within_reach = error < _NEAR_ROUNDING * jnp.maximum(request.rtol, rounding)
+        needs_double = good & (outcome.sensitive | (unmet & (within_reach | ~jnp.isfinite(error))))
+    return Solution(performance, diagnostics, derivatives, errors, outcome.status, needs_double)
+
+
+def _derivative_errors(
+    batch: Batch, outcome: Outcome, values: Performance, changes: Performance
+) -> DerivativeErrors:
+    """A derivative errs through those of the means, and through the means that multiply them."""
+    rows, error = Observables.from_rows(outcome.estimate.row_errors, batch), outcome.scatter.means
+    power = rows.power(abs(batch.loads)[None]) + error[None] * abs(changes.power)
+    heat = rows.heat + error[None] * abs(changes.heat)
+    efficiency = (power + abs(values.efficiency)[None] * heat) / abs(values.heat)[None]
+    observed = jax.vmap(batch.observer.named)(rows.observed) if batch.observer else {}
+    return DerivativeErrors(power, efficiency, observed)
 
 
 def performance_of(

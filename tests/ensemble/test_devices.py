@@ -94,7 +94,7 @@ def test_a_program_is_sized_to_a_cards_memory():
         problem = problem_of(js.System(np.zeros(engines)), Options(**settings))
         return driver.capacity(devices.Processor.of(card), problem)
 
-    assert capacity(1, gradients=("load",)) < capacity(1) < capacity(12) == capacity(60) == 2**19
+    assert capacity(1, gradients=("load",)) < capacity(1) < capacity(12) == capacity(60) == 2**20
     assert capacity(60, engines=100_000) == 1
 
 

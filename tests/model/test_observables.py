@@ -83,3 +83,18 @@ def test_a_rigs_parameter_moves_its_units_too():
 def test_bad_requests_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         js.sweep(js.System(), **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rtol", [1e-3, 1e-5])
+def test_no_harmonic_aliases_onto_a_mean(rtol):
+    # Each of these is a total derivative, so its mean is exactly zero.
+    harmonics = np.arange(5.0, 41)
+
+    def observe(state, system):
+        return {"rates": state.omega[0] / 0.06 * jnp.cos(harmonics * state.theta[0])}
+
+    axes = {"coupling": [2.486173606542594e-4, 1.5e-5], "load2": [1.8618309076752304e-05, 4.9e-5]}
+    found = js.sweep(js.System(), rtol=rtol, load1=1.999476877601322e-05, observe=observe, **axes)
+    assert found.converged.mean() >= 0.75
+    assert abs(found.rates.where(found.converged)).max() < 3 * rtol

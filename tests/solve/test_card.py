@@ -19,7 +19,7 @@ RESULTS = ["omega1", "omega2", "heat", "efficiency"]
 
 @dataclasses.dataclass(frozen=True)
 class WithFusedKernel(Rehearsal):
-    cranks = 32
+    cranks = 64
     run, materialise, sincos = Card.run, Card.materialise, Card.sincos
 
     def compiler_options(self, state_size):

@@ -109,3 +109,26 @@ def test_gradients_of_a_network_locked_and_drifting():
         np.testing.assert_allclose(
             jax.grad(power)(loads, coupling) @ direction, (ends[0] - ends[1]) / 2e-8, rtol=1e-4
         )
+
+
+def test_each_derivative_of_a_sweep_has_an_error_of_its_own():
+    # Central differences of a Taylor integrator's means. Both are far below the other derivatives.
+    right = np.array([8.11978e-06, 1.014574e-04])
+    axes = {
+        "coupling": [8.441320117351953e-05, 2.8466886931924065e-05],
+        "load1": [3.868890139807522e-05, 6.114218265657943e-05],
+        "load2": [5.198040463965748e-05, 5.4907032941537974e-05],
+    }
+    start = js.State(np.array([np.pi, 2 * np.pi]), np.array([0.07, 0.05]))
+    for rtol in (1e-6, 1e-9):
+        found = js.sweep(js.System(), start, rtol, grid=False, gradients=True, **axes)
+        error = found.d_efficiency_d_coupling_error.values
+        assert (abs(found.d_efficiency_d_coupling - right) < 3 * error + 2e-5 * right).all()
+    assert (error < 0.1 * right).all()
+
+    line = {"coupling": np.linspace(1e-6, 6e-5, 64), "gradients": True}
+    usual, fine = (js.sweep(js.System(), rtol=rtol, **line) for rtol in (1e-6, 1e-10))
+    for name in ("d_efficiency_d_coupling", "d_efficiency_d_load", "d_power_d_load"):
+        ratio = usual[f"{name}_error"] / abs(usual[name] - fine[name])
+        assert (ratio > 1 / 3).mean() > 0.95
+        assert ratio.median() < 100

@@ -135,3 +135,17 @@ def test_the_errors_of_a_run_that_is_cut_short_cover_the_truth():
     order = np.argsort(short.omega)
     apart = np.diff(short.omega[order]) > short.cluster_tolerance
     np.testing.assert_array_equal(np.diff(short.cluster[order]) != 0, apart)
+
+
+def test_pairs_with_a_chaotic_transient_are_refined_or_flagged():
+    # By a Taylor integrator, these end in the resonances 6:5 and 4:5.
+    right = np.array([[0.05662803, 0.04719002], [0.04648482, 0.05810602]])
+    axes = {
+        "coupling": [5.0689655172413794e-05, 7e-05],
+        "load1": [2.4137931034482758e-05, 3.886206896551724e-05],
+        "load2": [3.751724137931034e-05, 2.2068965517241377e-05],
+    }
+    found = js.sweep(js.System(), grid=False, **axes)
+    converged = found.converged.values
+    assert converged.any()
+    np.testing.assert_allclose(found.omega[converged], right[converged], rtol=3e-6)

@@ -5,11 +5,12 @@ from typing import TypeAlias
 import numpy as np
 
 from ...model.arrays import NumPyOrJax
-from ...solve.results import Performance, Solution
+from ...solve.results import DerivativeErrors, Performance, Solution
 
 Columns: TypeAlias = dict[str, NumPyOrJax]  # with the member as last axis
 
 OBSERVED = "observed "  # begins the column of a user's observable
+ERROR = "_error"  # ends the column of a derivative's absolute error
 SINGLE = "single_precision"  # a column that is left out where it is false throughout
 _DIFFERENTIATED = ("efficiency", "power", "omega")
 
@@ -20,13 +21,17 @@ def columns_of(solution: Solution, places: dict[str, int | slice]) -> Columns:
     columns["final_theta"], columns["final_omega"] = columns.pop("final_state")
     if not columns[SINGLE].any():
         del columns[SINGLE]
-    if solution.derivatives is None:
+    if solution.derivatives is None or solution.derivative_errors is None:
         del columns["gradient_error"]
         return columns
+    errors = _named(solution.derivative_errors)
     for result, derivatives in _named(solution.derivatives).items():
         if result in _DIFFERENTIATED or result.startswith(OBSERVED):
             derivatives = np.where(np.isnan(columns[result]), np.nan, derivatives)
             columns |= {derivative_name(result, x): derivatives[at] for x, at in places.items()}
+        if result in errors:
+            error = np.where(np.isnan(derivatives), np.nan, errors[result])
+            columns |= {derivative_name(result, x) + ERROR: error[at] for x, at in places.items()}
     return columns
 
 
@@ -34,7 +39,7 @@ def derivative_name(result: str, parameter: str) -> str:
     return f"d_{result}_d_{parameter}"
 
 
-def _named(performance: Performance) -> Columns:
+def _named(performance: Performance | DerivativeErrors) -> Columns:
     columns = performance._asdict()
     observed = {OBSERVED + name: mean for name, mean in columns.pop("observed").items()}
     return columns | observed

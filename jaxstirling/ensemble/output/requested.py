@@ -13,7 +13,7 @@ from ..members.derivatives import Derivatives, split
 from ..members.family import Family
 from ..members.grid import Grid
 from . import dataset
-from .columns import OBSERVED, Columns, derivative_name
+from .columns import ERROR, OBSERVED, Columns, derivative_name
 
 _DIFFERENTIATED = ("efficiency", "power")
 
@@ -31,7 +31,7 @@ class Requested(NamedTuple):
 
 
 def results(grid: Grid, gradients: tuple[str, ...]) -> dict[str, Requested]:
-    """Each observable, and its derivatives and those of the efficiency and the power, by name."""
+    """Each observable, the derivatives of those, the efficiency and the power, and their errors."""
     family = grid.family
     by = grid.derivatives(np.zeros(1, int), gradients) if gradients else None
     observed = _observables(grid.sample() if by is None else by.batch, family)
@@ -42,7 +42,7 @@ def results(grid: Grid, gradients: tuple[str, ...]) -> dict[str, Requested]:
                 f"observe returns {name!r}, which cannot be a variable of the result. Give it a "
                 "name of letters, digits and underscores that no result or parameter has."
             )
-    found = dict(observed)
+    found, errors = dict(observed), {}
     # The coupling comes first, as it does among a result's coordinates.
     places = sorted(by.gradients.places.items() if by else (), key=lambda x: x[0] != "coupling")
     for result, of in ({x: Requested(x, {}, {}) for x in _DIFFERENTIATED} | observed).items():
@@ -56,7 +56,11 @@ def results(grid: Grid, gradients: tuple[str, ...]) -> dict[str, Requested]:
                 attributes["units"] = _unit_of_derivative(result, name, family)
             column = derivative_name(of.column, name)
             found[derivative_name(result, name)] = Requested(column, sizes | of.sizes, attributes)
-    return found
+            described = attributes | {"long_name": f"absolute error of d {result} / d {name}"}
+            errors[derivative_name(result, name) + ERROR] = Requested(
+                column + ERROR, sizes | of.sizes, described
+            )
+    return found | errors
 
 
 def observed_dims(name: str, shape: tuple[int, ...], engines: int) -> list[str]:
@@ -102,12 +106,15 @@ def _per_unit(columns: Columns, units: Units, by: Derivatives) -> Columns:
     for name, place in by.gradients.places.items():
         step, change = by.steps[place], Units(*(part[place] for part in by.unit_changes))
         for result in results:
-            column = columns[derivative_name(result, name)]
+            key = derivative_name(result, name)
+            column, error = columns[key], columns[key + ERROR]
             if result == "power":  # whose unit may itself depend on the parameter
                 unit_change = change.speed * units.torque + units.speed * change.torque
-                column = column * units.of("power") + columns[result] * unit_change
-            own_axes = tuple(range(step.ndim - 1, column.ndim - 1))
-            found[derivative_name(result, name)] = column / np.expand_dims(step, own_axes)
+                through_unit = columns[result] * unit_change
+                column = column * units.of("power") + through_unit
+                error = error * units.of("power") + abs(through_unit) * columns["power_error"]
+            steps = np.expand_dims(step, tuple(range(step.ndim - 1, column.ndim - 1)))
+            found[key], found[key + ERROR] = column / steps, error / abs(steps)
     return found
 
 
@@ -117,6 +124,8 @@ def variables(columns: Columns, requested: dict[str, Requested], grid: Grid) -> 
     found = dataset.variables(usual, grid.sizes, grid.family)
     for name, (_, own, attributes) in requested.items():
         sizes = grid.sizes | own
-        values = np.moveaxis(columns[name], -1, 0).reshape(tuple(sizes.values()))
+        # A checkpoint of an earlier release does not have the derivatives' errors.
+        column = columns[name] if name in columns else np.full(math.prod(sizes.values()), np.nan)
+        values = np.moveaxis(column, -1, 0).reshape(tuple(sizes.values()))
         found[name] = tuple(sizes), values, attributes
     return dict(sorted(found.items(), key=lambda item: item[0] == "gradient_error"))

@@ -56,32 +56,36 @@ class Engine(PistonEngine):
         "p_air": NON_NEGATIVE,
     }
 
-    def _excess_pressure(self, crank: Crank) -> Array:
-        """P − 1/2. The torque and the heat are small differences, which rounding would drown."""
-        # P = T/V = (1 + plates) / (2 + swell), in which both new terms are small.
-        plates = self.delta_t / 2 * crank.sin
-        swell = self._swept(crank) + self.sigma / self.conductance * crank.omega * crank.sin
-        return (plates - swell / 2) / (2 + swell)
+    # The torque and the heat are small differences, which rounding would drown. So the gas is
+    # described by its excesses V − 2, 2P − 1 and T − 1.
 
-    def _swept(self, crank: Crank) -> Array:
-        """V − 2."""
+    def _excess_volume(self, crank: Crank) -> Array:
         if self.overrides("volume"):
             return self.volume(crank.cos) - 2
         return self.sigma * (1 - crank.cos)
 
-    def _pressure_above(self, crank: Crank, reference: ArrayLike) -> Array:
+    def _own_excess_pressure(self, crank: Crank) -> Array:
+        """From P = T/V, arranged to need one division."""
+        expansion = self.sigma / self.conductance * crank.omega * crank.sin
+        swell = self._excess_volume(crank) + expansion
+        return (self.delta_t * crank.sin - swell) / (2 + swell)
+
+    def _excess_pressure(self, crank: Crank) -> Array:
         if self.overrides("pressure"):
-            return super()._pressure_above(crank, reference)
-        return self._excess_pressure(crank) + (1 / 2 - reference)
+            return 2 * self.pressure(crank) - 1
+        return self._own_excess_pressure(crank)
 
     def _excess_temperature(self, crank: Crank) -> Array:
-        """T − 1, from T = P V."""
         if self.overrides("temperature"):
             return self.temperature(crank) - 1
-        return self._pressure_above(crank, 1 / 2) * self.volume(crank.cos) + self._swept(crank) / 2
+        pressure = self._excess_pressure(crank)
+        return pressure + (1 + pressure) * (self._excess_volume(crank) / 2)
+
+    def _pressure_above(self, crank: Crank, reference: ArrayLike) -> Array:
+        return self._excess_pressure(crank) / 2 + (1 / 2 - reference)
 
     def pressure(self, crank: Crank) -> Array:
-        return 1 / 2 + self._excess_pressure(crank)
+        return (1 + self._own_excess_pressure(crank)) / 2
 
     def temperature(self, crank: Crank) -> Array:
         return self.pressure(crank) * self.volume(crank.cos)
@@ -98,9 +102,12 @@ class Engine(PistonEngine):
     def entropy_production(self, crank: Crank) -> Array:
         # Friction warms the cold plate.
         (bottom, top), upright = self.heat_fluxes(crank), self.delta_t >= 0
+        from_hot = jnp.where(upright, bottom, top)
+        if self.overrides("heat_intake"):
+            from_hot = self.heat_intake(crank)
         to_cold = self.friction_power(crank) - jnp.where(upright, top, bottom)
         half_gap = jnp.where(upright, self.delta_t, -self.delta_t) / 2
-        return to_cold * (1 / (1 - half_gap)) - self.heat_intake(crank) * (1 / (1 + half_gap))
+        return to_cold * (1 / (1 - half_gap)) - from_hot * (1 / (1 + half_gap))
 
     def entropy_per_loss(self) -> Array:
         return 1 / (1 - abs(self.delta_t) / 2)

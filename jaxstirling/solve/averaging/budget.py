@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
-from ...model.arrays import TINY, Count, PerMember
+from ...model.arrays import TINY, Count, Mask, PerMember
 from ...model.dynamics import Batch
 from ...model.scales import Scales
 from ..stepping.step_size import USUAL_RTOL
-from ..stepping.stepper import Budget, StepPlan
+from ..stepping.stepper import Task
 
 # About 80 times what a typical member needs. All but 0.1% of the standard ranges converge within
 # it.
@@ -28,16 +28,13 @@ _RESONANT_WITHIN = 0.006
 _RESONANT_WEIGHT = 100  # enough to put nearly all such members before the rest
 
 
-def budget(max_steps: Count, plan: StepPlan, scales: Scales, spent: Count | int = 0) -> Budget:
-    """What is left of `max_steps` or, where that is 0, a budget that suits the member."""
+def budget(task: Task, slowly_locking: Mask) -> Count:
+    """`max_steps` or, where that is 0, a budget that suits the member."""
+    plan, scales = task.plan, task.scales
     usual = _USUAL_BUDGET * jnp.maximum(1, (USUAL_RTOL / plan.rtol) ** _GROWTH)
     steps = jnp.maximum(usual, _DECAY_TIMES / (scales.damping * plan.first))
-
-    def unless_given(steps: PerMember) -> Count:
-        default = jnp.minimum(steps, _LARGEST_BUDGET).astype(int)
-        return jnp.where(max_steps > 0, max_steps - spent, default)
-
-    return Budget(unless_given(steps), unless_given(_LOCKED_FACTOR * steps))
+    steps = jnp.minimum(jnp.where(slowly_locking, _LOCKED_FACTOR * steps, steps), _LARGEST_BUDGET)
+    return jnp.where(task.max_steps > 0, task.max_steps, steps.astype(int))
 
 
 def difficulty(batch: Batch, scales: Scales) -> PerMember:

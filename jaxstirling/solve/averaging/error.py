@@ -44,7 +44,6 @@ Frequencies = Float[Array, "frequency member"]
 # The error of a window, over its gap to the shorter ones. A modulation about as slow as the window
 # is long moves them all together, so the gap shows only a part of it.
 _SAFETY = 4
-_NOISE_SHARE = 1.0
 # Speeds count as equal within a tenth of rtol. A loose rtol must not make a slow drift look locked,
 # so this is never more than at the default.
 _EQUAL_SHARE, _EQUAL_RTOL = 0.1, 1e-6
@@ -132,8 +131,9 @@ def estimate(
     factor = _extrapolation(means.omega, equal, duration, scales, rtol)
     factor = jnp.clip(swing / (errors[0] + TINY), 1, factor)
     # The part of a gap that single precision's rounding explains is no sign of a slow modulation.
-    unexplained = jnp.maximum(1 - _NOISE_SHARE * rounding / (errors[0] + TINY), 0)
-    errors *= (1 + (factor - 1) * unexplained)[None]
+    unexplained = jnp.maximum(1 - rounding / (errors[0] + TINY), 0)
+    factor = 1 + (factor - 1) * unexplained
+    errors *= factor[None]
     beats, torques = _beats(means.omega, batch)
     hidden = _bottleneck_error(
         jnp.concatenate([abs(means.omega), beats]),
@@ -145,7 +145,13 @@ def estimate(
     )
     sizes = derivative_sizes(derivatives, means, resolution, batch, scales, forcing)
     return Estimate(
-        values, derivatives, jnp.maximum(errors[0], hidden), errors[1:] / sizes, resolution, hidden
+        means=values,
+        derivatives=derivatives,
+        error=jnp.maximum(errors[0], hidden),
+        derivative_error=errors[1:] / sizes,
+        row_errors=_SAFETY * like(factor, derivatives) * found.spread[1:],
+        resolution=resolution,
+        hidden=hidden,
     )
 
 

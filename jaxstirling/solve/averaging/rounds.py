@@ -17,8 +17,10 @@ from ..outcome import Outcome, Status
 from ..periodic.trapping_region import TrappingRegion
 from ..sensitivities import Directions
 from ..stepping.stepper import STEPS, BlockReport, RoundReport, Stepper, Stepping, Task
-from . import error, stability
+from . import error, refinement, stability
+from .budget import budget
 from .record import CAPACITY, Record, Sums, whole_samples
+from .refinement import Attempt
 from .regime import Regime, classify
 from .stability import Perturbation, Shadow
 
@@ -55,23 +57,28 @@ class Lane(NamedTuple):
     age: Count  # blocks since the start
     steps: Count
     perturbation: Perturbation
+    attempt: Attempt
 
 
 def begin(stepper: Stepper, work: Assignment) -> Lane:
     """Each member's lane before its first round."""
     stepping = stepper.begin(work.batch, work.task, work.directions)
     none = jnp.zeros(work.batch.members, int)
-    perturbation = stability.begin(stepping.motion)
+    perturbation = stability.begin(stepping.motion, work.task.may_meet_chaos)
+    attempt = Attempt.first(work.task)
     spacing = _SPACING * stepper.decay_time(work.task.scales)
     derivatives, rows = sensitivities.count(work.directions), row_count(work.batch)
     record = Record.empty(derivatives, rows, len(spacing), spacing.dtype)
-    return Lane(stepping, record, spacing, none, none, none, perturbation)
+    return Lane(stepping, record, spacing, none, none, none, perturbation, attempt)
 
 
 def advance(
     stepper: Stepper, work: Assignment, lane: Lane, busy: Mask
 ) -> tuple[Lane, Outcome, Mask]:
     """Run one round. Gives the lanes, each member's outcome so far, and whether that is final."""
+    attempt = lane.attempt
+    work = work._replace(task=attempt.applied_to(work.task))
+    lane = choose(attempt.pending, begin(stepper, work)._replace(attempt=attempt), lane)
     batch, task = work.batch, work.task
     stride, spacing = _sampling(lane)
     before = stepper.resume(batch, lane.stepping, busy, work.directions)
@@ -107,8 +114,8 @@ def advance(
     regime, _ = classify(Observables.from_rows(estimate.means, batch).omega, estimate.resolution)
     perturbation, outcome, stable = _with_stability(perturbation, outcome, regime, goal, recorded)
     finished = review.accepted & (estimate.error <= goal) & report.derivatives_settled & stable
-    patient = perturbation.active & (regime == Regime.LOCKED.value)
-    exhausted = steps >= jnp.where(patient, task.budget.if_locked, task.budget.steps)
+    slowly_locking = perturbation.active & (regime == Regime.LOCKED.value)
+    exhausted = steps >= budget(task, slowly_locking)
 
     def statistical() -> Scatter:
         of_steps = review.error + rounding
@@ -127,9 +134,11 @@ def advance(
     record = current().if_any(full, lambda: choose(full, record.thinned(), record), record)
     # A little under twice the spacing, so that rounding cannot add a block to the stride.
     spacing = jnp.where(full, 2 * spacing - STEPS * before.step / 2, lane.spacing)
-    lane = Lane(review.stepping, record, spacing, recorded, lane.age + BLOCKS, steps, perturbation)
     outcome = outcome._replace(scatter=errors, steps=steps, status=status)
-    return lane, outcome, status != Status.RUNNING.value
+    attempt, outcome = refinement.judged(batch, task, attempt, outcome)
+    age = lane.age + BLOCKS
+    lane = Lane(review.stepping, record, spacing, recorded, age, steps, perturbation, attempt)
+    return lane, outcome, outcome.status != Status.RUNNING.value
 
 
 def _with_stability(

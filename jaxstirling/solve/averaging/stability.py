@@ -48,12 +48,20 @@ _HARMLESS = math.log(100)
 # Radians. An amplified error below this leaves the motion on the same side of any basin boundary
 # that it does not graze.
 _SAFE_ERROR = 0.03
+# Where drifting ends, a pair passes through a layer of chaos around the pendulum's separatrix. The
+# layer begins at a torsion of 0.145 times the speed. The torsion is there between 0.76 and 0.8 of
+# the free beat's frequency, and the lower end falls as the torsion grows. These bounds hold all 104
+# misled pairs among 400,000 random ones of the paper's engine.
+_LAYER_FROM, _LAYER_LOW, _LAYER_HIGH, _LAYER_WIDENING = 0.145, 0.755, 0.8, 1.3
+# Such a pair needs no more watching once its perturbation has not doubled for so many blocks, or
+# has grown so much that even rounding would decide where it ends.
+_CALM, _HOPELESS = 15, math.log(1e12)
 
 
 class Perturbation(NamedTuple):
     """A small disturbance of a motion, and its history."""
 
-    active: Mask  # whether it is needed; once it is, that stays so
+    active: Mask  # whether it is needed
     tangent: Motion  # of unit size
     size: PerMember
     record: PerMember  # the size when it last doubled
@@ -83,13 +91,24 @@ def is_plain(batch: Batch, scales: Scales, start: State) -> Mask:
     """Which members turn so fast that averaging over a turn holds.
 
     One engine or a pair then has no unstable attractor, nor any chaos but in a thin layer at the
-    end of drifting. More engines must also keep in step; see `needs_watching`.
+    end of drifting; see `may_meet_chaos`. More engines must also keep in step.
     """
     free = batch.free_speed()
     speed = jnp.minimum(abs(start.omega), abs(free)).min(0)
     one_way = (start.omega * free[:1] > 0).all(0) & (free * free[:1] > 0).all(0)
     fast = one_way & (speed > NEAR_STALL * scales.libration)
     return fast & clear_of_resonance(scales, speed) & batch.attracts() & scales.is_self_damping()
+
+
+def may_meet_chaos(batch: Batch, scales: Scales) -> Mask:
+    """Which pairs may have a chaotic transient, although their final motion is plainly stable."""
+    if batch.engines != 2:
+        return jnp.zeros(batch.members, bool)
+    first, second = batch.free_speed()
+    torsion = 2 * scales.torsion / (abs(first + second) + TINY)
+    depth = scales.torsion / (abs(first - second) + TINY)
+    low = _LAYER_LOW - _LAYER_WIDENING * (torsion - _LAYER_FROM)
+    return (torsion > _LAYER_FROM) & (depth > low) & (depth < _LAYER_HIGH)
 
 
 def needs_watching(batch: Batch, task: Task, state: State) -> Mask:
@@ -101,7 +120,7 @@ def needs_watching(batch: Batch, task: Task, state: State) -> Mask:
     return ~(task.plain & is_cohesive(Crank.at(*state), batch.network))
 
 
-def begin(motion: Motion) -> Perturbation:
+def begin(motion: Motion, active: Mask) -> Perturbation:
     """A perturbation of the angles that is the same for all members, and has no symmetry."""
     theta = motion.state.theta
     drawn = np.random.default_rng(0).normal(size=(len(theta), 1))
@@ -109,7 +128,7 @@ def begin(motion: Motion) -> Perturbation:
     tangent = jax.tree.map(jnp.zeros_like, motion)
     zero, count = jnp.zeros_like(theta[0]), jnp.zeros(theta.shape[-1], int)
     return Perturbation(
-        active=count > 0,
+        active=active,
         tangent=tangent._replace(state=tangent.state._replace(theta=angles)),
         size=zero,
         record=zero,
@@ -172,11 +191,14 @@ def after_round(
     fresh_error = jnp.log(jnp.where(slow, 1, unevenness) + TINY)
     # The round's own errors may have been made at its very beginning.
     error = jnp.maximum(jnp.maximum(before.error, fresh_error) + jnp.log(growth), fresh_error)
+    quiet = jnp.where(doubled, 0, before.quiet + blocks)
+    known = task.may_meet_chaos & ((quiet >= _CALM) | (error > _HOPELESS))
     measured = before._replace(
+        active=before.active & ~known,
         tangent=jax.tree.map(lambda x: x / like(growth, x), tangent),
         size=size,
         record=jnp.where(doubled, size, before.record),
-        quiet=jnp.where(doubled, 0, before.quiet + blocks),
+        quiet=quiet,
         across=across,
         most_across=jnp.fmax(before.most_across, jnp.minimum(across, size)),
         error=error,

@@ -41,17 +41,18 @@ _MOST_SUMS = 64
 # XLA gives a thread to each sum of fewer than 32 terms. Longer ones would share memory, of which
 # there is too little for so many. So a block's observations are added up in this many stretches.
 _STRETCHES = 3
-# Times that a program's members fill the lanes. Toward the end the lanes run dry, which for pairs
-# wastes a twentieth of their steps. More engines need more steps, and so get fewer members.
-_FILLINGS_OF_PAIRS, _FILLINGS_OF_FEW = 16, 4
+# Times that a program's members fill the lanes. A pair that uses its whole budget takes sixty times
+# the mean, so with fewer the lanes would wait for it. More engines take longer, and get fewer.
+_FILLINGS_OF_PAIRS, _FILLINGS_OF_FEW = 64, 8
 
 
 @dataclasses.dataclass(frozen=True)
 class Card(Layout):
     """Tens of thousands of lanes, whose last slow members are left to the host."""
 
-    # Engines side by side: for each of an A100's 108 cores, as many pairs as its registers hold.
-    cranks: ClassVar[int] = 2**16
+    # Engines side by side. More would leave an A100 waiting for its slowest members, and a smaller
+    # card is already bound by its memory's speed.
+    cranks: ClassVar[int] = 2**15
     compiling: ClassVar[float] = 30
     # A card with all its lanes busy is about as quick as this many CPU cores, and a round takes it
     # hardly less with fewer. Once only this share is busy, one core finishes those members sooner.
@@ -75,7 +76,7 @@ class Card(Layout):
         return self.lanes(engines) // self.worth
 
     def tile(self, members: int) -> int:
-        return min(members, self.cranks // 2)
+        return min(members, self.cranks)
 
     def compiler_options(self, state_size: int) -> dict[str, Any]:
         return xla.CARD_OPTIONS

@@ -74,6 +74,8 @@ def _solve(
         estimate = estimate._replace(
             derivatives=changes.own, derivative_error=missed + _DERIVATIVE_FACTOR * error[None]
         )
+        if changes.refined is not None:
+            estimate = estimate._replace(row_errors=abs(changes.refined - changes.own))
     crank = harmonic_balance.cranks(orbit)
     region = trapping_region.around(batch, scales, orbit, solved)
     return LockedOrbit(region, estimate, State(wrap(crank.theta[0]), crank.omega[0]))

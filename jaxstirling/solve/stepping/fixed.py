@@ -10,11 +10,14 @@ import numpy as np
 from jax import lax
 
 from ...model.arrays import SINGLE_EPSILON, Mask, PerEngine, PerMember, choose, with_floats
-from ...model.dynamics import Batch, batch_field
+from ...model.dynamics import Batch
+from ...model.observables import Observables
 from ...model.scales import Scales
 from ...model.state import State
 from ...model.trig import wrap
 from .. import sensitivities
+from ..accuracy import Estimate, relative_size
+from ..layout import base
 from ..layout.base import Field, Loop, Motion, current, materialised
 from ..sensitivities import Directions
 from . import single, step_size
@@ -55,6 +58,8 @@ _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.95, 0.3, 3
 # Members that were given finer steps got them for being sensitive to their errors. Those errors
 # count up to this many times.
 _MOST_AMPLIFICATION = 10
+# The step of a second record, over the first's. It is far from any ratio of small numbers.
+_OTHER_STEP = (5 + 5**0.5) / 8
 # In single precision finer steps than these gain nothing, and their roughness is mostly rounding.
 _FINEST_SINGLE = SINGLE_EPSILON / 10
 # Its rounding changes a speed by a few units of the last place, and a round turns 200 radians.
@@ -65,6 +70,7 @@ class _Control(NamedTuple):
     largest_error: PerMember  # in the present record
     may_grow: Mask  # until the step has had to shrink, so that it cannot swing to and fro
     needs_history: Mask  # because the step is new
+    earlier: Estimate | None  # of the last settled record, if a user's observables are averaged
 
 
 class _Decision(NamedTuple):
@@ -76,7 +82,7 @@ class _Decision(NamedTuple):
 
 def started(batch: Batch, state: State, step: PerMember) -> Motion:
     """A state, with the history that the multistep method needs in order to go on from it."""
-    return Motion(state, Adams().init(diffrax.ODETerm(batch_field), 0.0, step[None], state, batch))
+    return Motion(state, Adams().init(diffrax.ODETerm(base.field), 0.0, step[None], state, batch))
 
 
 def take_step(field: Field, batch: Batch, motion: Motion, step: PerMember) -> Motion:
@@ -122,7 +128,8 @@ class FixedStepper(Stepper):
     def begin(self, batch: Batch, task: Task, directions: Directions) -> Stepping:
         step, yes = task.plan.first, jnp.ones(batch.members, bool)
         motion = Motion(task.start, jnp.zeros((DEPTH, *task.start.omega.shape), step.dtype))
-        control = _Control(largest_error=jnp.zeros_like(step), may_grow=yes, needs_history=yes)
+        earlier = batch.observer and Estimate.unknown(batch, sensitivities.count(directions))
+        control = _Control(jnp.zeros_like(step), yes, yes, earlier)
         return Stepping(motion, sensitivities.zeros(motion, directions), step, control)
 
     def resume(
@@ -173,9 +180,10 @@ class FixedStepper(Stepper):
                 largest_error=jnp.where(decision.change, 0, largest),
                 may_grow=control.may_grow & ~decision.shrink,
                 needs_history=decision.change,
+                earlier=control.earlier,
             ),
         )
-        return Review(
+        review = Review(
             stepping=stepping,
             estimate=report.estimate,
             error=largest * jnp.minimum(task.rtol / task.plan.rtol, _MOST_AMPLIFICATION),
@@ -183,6 +191,33 @@ class FixedStepper(Stepper):
             new_record=decision.change,
             gave_up=stepping.step < _BREAKDOWN * task.plan.first,
         )
+        return _against_aliasing(review, batch, task, report) if batch.observer else review
+
+
+def _against_aliasing(review: Review, batch: Batch, task: Task, report: RoundReport) -> Review:
+    """Accept the means of a user's observables only once two records with different steps agree.
+
+    An observable may hold any harmonic, and one that happens to repeat with the observations looks
+    like a constant. No test of a single record can tell, but with another step it averages out.
+    """
+    now, control = review.estimate, review.stepping.control
+    earlier = control.earlier
+    means, change = (
+        Observables.from_rows(x, batch) for x in (now.means, now.means - earlier.means)
+    )
+    gap = relative_size(change, means, now.resolution, task.scales)
+    agree = jnp.isfinite(earlier.error) & (gap <= 2 * report.goal)
+    settled = (now.error + review.error <= report.goal) & report.derivatives_settled
+    again = settled & ~agree & ~review.new_record
+    afresh = _Control(0 * control.largest_error, ~again, again, now)
+    stepping = review.stepping._replace(step=_OTHER_STEP * review.stepping.step, control=afresh)
+    return review._replace(
+        stepping=choose(again, stepping, review.stepping),
+        # Until the new record has a window, the earlier one stands in for it.
+        estimate=choose(jnp.isfinite(earlier.error) & ~jnp.isfinite(now.error), earlier, now),
+        error=review.error + jnp.where(agree & jnp.isfinite(now.error), 0, 2 * report.goal),
+        new_record=review.new_record | again,
+    )
 
 
 def _with_history(

@@ -15,7 +15,7 @@ from .adams import DEPTH
 SHARE = 0.4
 # The means' error grows with this power of the step: one more than the method's order, since the
 # leading term is out of phase with the motion and does no work.
-_POWER = DEPTH + 1
+POWER = DEPTH + 1
 ERROR_CONSTANT = 0.03  # the error of the means, over the model's expression for it
 ROUGHNESS_CONSTANT = 0.3  # the roughness, over that of a second harmonic as large as the ripple
 
@@ -65,12 +65,12 @@ def step_error(
 
 def rescaled(step: PerMember, error: PerMember, rtol: PerMember) -> PerMember:
     """The step that would bring `error` to its share of `rtol`."""
-    return step * (SHARE * rtol / jnp.maximum(error, TINY)) ** (1 / _POWER)
+    return step * (SHARE * rtol / jnp.maximum(error, TINY)) ** (1 / POWER)
 
 
 def resolving_step(speed: PerEngine, scales: Scales, rtol: PerMember) -> PerMember:
     """The longest step at which the observations still resolve a turn."""
-    angle = jnp.minimum(_LARGEST_ANGLE, _USUAL_ANGLE * (rtol / USUAL_RTOL) ** (1 / _POWER))
+    angle = jnp.minimum(_LARGEST_ANGLE, _USUAL_ANGLE * (rtol / USUAL_RTOL) ** (1 / POWER))
     if scales.harmonics is not None:
         # With fewer steps than that to a turn, a harmonic could pass for a smooth torque.
         angle = jnp.minimum(angle, TURN / jnp.minimum(scales.harmonics, _MOST_HARMONICS))

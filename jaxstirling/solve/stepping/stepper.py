@@ -5,7 +5,7 @@ on the way to a few weighted sums. After a *round* of blocks it reviews its own 
 """
 
 import abc
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,23 +60,16 @@ class StepPlan(NamedTuple):
     rounding: PerMember  # the relative error that single precision adds to the means, or 0
 
 
-class Budget(NamedTuple):
-    """The steps after which a member is reported as not converged."""
-
-    steps: Count
-    if_locked: Count  # for a member whose stability is being watched, while it is locked
-
-
 class Task(NamedTuple):
     """What is fixed for a member while it is integrated."""
 
     start: State
     rtol: PerMember
+    max_steps: Count  # 0 suits the budget to the member
     scales: Scales
     plain: Mask  # whether the stability of its motion is; see `stability.is_plain`
-    # These two are made afresh for each run.
-    plan: StepPlan = cast(StepPlan, None)
-    budget: Budget = cast(Budget, None)
+    may_meet_chaos: Mask  # whether it has to be watched at first all the same
+    plan: StepPlan
 
 
 class Stepping(NamedTuple):

@@ -38,7 +38,7 @@ def reviewed(error_over_rtol):
     start = js.State(jnp.zeros_like(speed), speed)
     plan = stepper.plan(batch, start, scales, rtol)
     plan = plan._replace(first=plan.first / 4)  # which leaves room to grow
-    task = Task(start, rtol, scales, None, plan)
+    task = Task(start, rtol, None, scales, None, None, plan)
     before = stepper.begin(batch, task, {})
     after = before._replace(motion=jax.tree.map(lambda x: x + 1, before.motion))
     unit = step_size.step_error(jnp.ones_like(speed), speed, before.step, scales)
