@@ -8,7 +8,7 @@ from . import harness
 
 NAMES = (
     *("speed", "vmap", "gradients", "precision", "scale", "networks", "extensions", "startup"),
-    "audit",
+    *("noise", "audit"),
 )
 
 

@@ -25,7 +25,7 @@ RIG = js.load_rig(EXAMPLES / "rig.toml", delta_t=20)
         (lambda: js.theory.max_efficiency(SYSTEM), r"got System; give system\.engine$"),
         (lambda: js.theory.coefficients(RIG), r"give rig\.system\(\)\.engine"),
         (lambda: js.transitions(SYSTEM, rtol=1e-6), "'rtol': this function has no such option"),
-        (lambda: js.sweep(SYSTEM, network="ring"), "set it in the system"),
+        (lambda: js.transitions(SYSTEM, network="ring"), "set it in the system"),
         (lambda: js.sweep(SYSTEM, checkpoint=True), "checkpoint must be the path"),
         (lambda: js.load(None), "must be the path"),
         (lambda: js.load_rig(0), "must be the path"),

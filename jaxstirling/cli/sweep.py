@@ -1,6 +1,7 @@
 """`jaxstirling sweep`."""
 
 import contextlib
+import re
 import time
 from typing import TYPE_CHECKING
 
@@ -11,27 +12,30 @@ from .._checks import InputError, one_of
 from ..ensemble.backends import cluster
 from ..ensemble.members.family import family_of
 from ..ensemble.members.grid import Coordinate
+from ..ensemble.members.noise import NOISE, NoisyFamily
+from ..ensemble.output import samples
 from ..ensemble.output.dataset import apart_from
 from ..ensemble.sweep import sweep as run_sweep
 from ..files.inputs.case_table import open_cases, read_cases
-from ..files.inputs.earlier_run import earlier_run
+from ..files.inputs.earlier_run import earlier_run, is_result
 from ..lab.rig import UNITS
 from ..model.engines.conductance import Engine
 from ..model.loads import CONSTANT, LOAD_LAWS
 from ..model.state import State
-from ..solve.options import PRECISIONS, USUAL_GRADIENTS
+from ..solve.options import PRECISIONS, USUAL_GRADIENTS, USUAL_SAMPLES
 from ..tables.document import Dialect
 from .command import ensemble_command
 from .outputs import Outputs
 from .shared_options import (
     OptionValue,
     accuracy_options,
+    axis_option,
     output_options,
     quiet_option,
     starts_option,
     system_options,
 )
-from .sweep_summary import summary
+from .sweep_summary import noisy_summary, summary
 from .systems import Described, describe, highest_load
 from .variable import check_variable, variable_option
 
@@ -41,6 +45,7 @@ if TYPE_CHECKING:
 _SOLVERS = ("Tsit5", "Dopri5", "Dopri8", "Kvaerno5")
 # Options that `js.sweep` takes as they are.
 _HOW = ("rtol", "max_steps", "gradients", "lyapunov", "precision")
+_SAMPLING = ("duration", "transient", "samples", "seed", "dt")
 _WHERE = ("checkpoint", "threads", "chunk_size", "device")
 
 
@@ -79,6 +84,26 @@ _WHERE = ("checkpoint", "threads", "chunk_size", "device")
     default="auto",
     help="Of the steps. auto is single only on cards with slow float64.  [default: auto]",
 )
+@axis_option(
+    NOISE,
+    metavar="AXIS",
+    help="Strength of white torque noise; in (N m)^2 s with a rig. Results are then means over "
+    "--duration and --samples.",
+)
+@click.option(
+    "--duration",
+    type=float,
+    metavar="TIME",
+    help="With noise, the time to average over; s with a rig.",
+)
+@click.option(
+    "--transient", type=float, metavar="TIME", help="Time to leave out before that.  [default: 0]"
+)
+@click.option(
+    "--samples", type=float, metavar="N", help=f"Noisy runs per member.  [default: {USUAL_SAMPLES}]"
+)
+@click.option("--seed", type=int, metavar="N", help="Decides the noise.  [default: 0]")
+@click.option("--dt", type=float, metavar="TIME", help="The longest step with noise.")
 @output_options
 @variable_option
 @click.option(
@@ -118,14 +143,21 @@ def sweep(
     \b
       jaxstirling sweep --coupling 0:6e-5:32 --load2 0:4e-5:32 -o map.nc --plot map.png
       jaxstirling sweep --cases cases.csv -o results.csv
+      jaxstirling sweep --coupling 3e-5 --start locked --noise 1e-9:1e-7:9:log --duration 4e4
     """
-    settings = {name: options.pop(name) for name in (*_HOW, *_WHERE)}
+    settings = {name: options.pop(name) for name in (*_HOW, *_SAMPLING, *_WHERE)}
+    is_noisy = settings["duration"] is not None
+    if options[NOISE] is not None and not is_noisy:
+        raise InputError(
+            "--noise needs --duration, the time over which its means are taken, as in --duration "
+            "4e4; for one path, use jaxstirling simulate --noise"
+        )
     settings |= {"solver": _solver(solver), "start": start or "drifting", "grid": cases is None}
     labels: dict[str, Coordinate] = {}
     if cases is None:
-        described = describe(options)
+        described = _described(options)
     else:
-        described, labels, settings["start"] = _from_cases(cases, options, start)
+        described, labels, settings["start"] = _from_cases(cases, options, start, is_noisy)
     outputs, axes = Outputs(output, picture, described.files), described.axes
     if isinstance(start, list) and cases is None:
         axes["start"] = np.array(start)
@@ -133,7 +165,8 @@ def sweep(
     if variable is not None:
         couplings = axes.get("coupling", ()) if cases is None else ()
         extras = settings["gradients"], settings["lyapunov"]
-        check_variable(variable, family_of(described.system), picture, couplings, *extras)
+        checked = _as_without_noise(variable) if is_noisy else variable
+        check_variable(checked, family_of(described.system), picture, couplings, *extras)
 
     began = time.perf_counter()
     with contextlib.ExitStack() as stack:
@@ -143,7 +176,24 @@ def sweep(
     seconds = time.perf_counter() - began
     result = result.assign_coords(apart_from(result.variables, labels))
     outputs.write(result, variable=variable)
-    outputs.report(as_json, *summary(result, list(axes), seconds, saved=output is not None))
+    summarise = noisy_summary if is_noisy else summary
+    outputs.report(as_json, *summarise(result, list(axes), seconds, saved=output is not None))
+
+
+def _described(options: dict[str, OptionValue], usual_engines: int = 2) -> Described:
+    """The engines and the values that were given, among which the noise keeps its place."""
+    found = describe({name: x for name, x in options.items() if name != NOISE}, usual_engines)
+    values = found.values | ({} if options[NOISE] is None else {NOISE: options[NOISE]})
+    return found._replace(
+        values={name: values[name] for name in options | values if name in values}
+    )
+
+
+def _as_without_noise(variable: str) -> str:
+    """A variable that a sweep without noise can draw, if a noisy one can draw this."""
+    name = re.sub(rf"{samples.STANDARD_ERROR}(?=\d*$)", "", variable)
+    stem = one_of("variable", name.rstrip("0123456789"), [*samples.DRAWN, "gain"])
+    return "power" if stem in samples.SHARES else name
 
 
 def _solver(name: str | None) -> "diffrax.AbstractSolver | None":
@@ -155,14 +205,20 @@ def _solver(name: str | None) -> "diffrax.AbstractSolver | None":
 
 
 def _from_cases(
-    path: str, options: dict[str, OptionValue], start: str | list[str] | None
+    path: str, options: dict[str, OptionValue], start: str | list[str] | None, is_noisy: bool
 ) -> tuple[Described, dict[str, Coordinate], str | State | list[str]]:
     """The engines with a table's columns as their axes, its other columns, and the start."""
     if options["rig"]:
         names = [name for name in UNITS if name != "loads"]
     else:
         names = ["coupling", *Engine().parameters()]
+    names += [NOISE] * is_noisy
     table = open_cases(path, ["load", *names], Dialect(options["encoding"], options["decimal"]))
+    if is_result(table) and "network" in (header.text for header in table.headers):
+        raise table.error(
+            "this result has a column of networks, and cases share one; keep one network's rows, "
+            "delete the column `network` and all that begin with `metadata`, and give --network"
+        )
     earlier, engines, kept = earlier_run(table), max(highest_load(table.columns), 2), []
     if earlier and not options["engines"]:
         engines = earlier.engines
@@ -174,7 +230,7 @@ def _from_cases(
         kept += ["load law"] if earlier.load_law != CONSTANT.name else []
     elif earlier and not options["load_law"]:
         table.doubts.append(f"this is a result of the load law {earlier.load_law}; see --load-law")
-    described = describe(options, usual_engines=engines)
+    described = _described(options, usual_engines=engines)
     system = described.single("with --cases")
     family, chosen = family_of(system), start or (earlier and earlier.start) or "drifting"
     if earlier and earlier.start and not start:
@@ -182,6 +238,7 @@ def _from_cases(
     if earlier and (earlier.model, earlier.si) != (family.model, family.si):
         units = "SI units" if earlier.si else "dimensionless units"
         table.doubts.append(f"this is a result of the {earlier.model} model in {units}; see --rig")
+    family = NoisyFamily(family) if is_noisy else family
     cases = read_cases(table, family, f"the result's {' and '.join(kept)} kept" if kept else "")
     for name in cases.values:
         if name in described.values or (name == "start" and start):

@@ -1,4 +1,4 @@
-"""Long-run averages over a grid of parameters."""
+"""Long-run averages, or means under noise, over a grid of parameters."""
 
 import contextlib
 import dataclasses
@@ -6,26 +6,28 @@ import functools
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._checks import InputError, whole_number
+from ..model.names import EDGE_WEIGHT
 from ..model.observer import ObserveFunction
 from ..model.state import State
 from ..model.system import System
 from ..runtime import devices
 from ..runtime.entry import entry_point
 from ..runtime.progress import report
-from ..solve.options import Options, checked_count, checked_options, warn_of_undecided
+from ..solve.options import Options, Sampling, checked_count, checked_options, warn_of_undecided
+from . import networks
 from .backends import cluster
 from .backends import local as chunks
 from .checkpoint import Checkpoint
-from .members.derivatives import Derivatives, checked_names
-from .members.family import Description, Units, family_of
+from .members import noise
+from .members.derivatives import checked_names
+from .members.family import Description, family_of
 from .members.grid import Grid, require_room
-from .output import dataset, provenance, requested
+from .output import dataset, provenance, requested, samples
 from .output.columns import SINGLE, Columns, mark_missing, place
 
 if TYPE_CHECKING:
@@ -39,9 +41,12 @@ if TYPE_CHECKING:
 
 # Each Lyapunov exponent shrinks the chunks this many times, so that one still takes about a second.
 _SMALLER_PER_EXPONENT = 8
+_SMALLER_WITH_NOISE = 4  # counted in samples, for the same reason
 
 # Takes a function that gives the members of some chunks, and the numbers of the chunks to run.
 _Run: TypeAlias = Callable[..., Iterator[tuple[chunks.Numbers, Columns]]]
+# Gives the chunk of some indices, and what turns its results into those to be kept.
+_Prepare: TypeAlias = Callable[[np.ndarray], tuple[chunks.Chunk, Callable[[Columns], Columns]]]
 
 
 @entry_point
@@ -64,7 +69,7 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     client: "Client | None" = None,
     progress: bool | None = None,
-    **parameters: ArrayLike,
+    **parameters: Any,
 ) -> "xr.Dataset":
     """Long-run averages for every combination of some parameters.
 
@@ -102,31 +107,71 @@ def sweep(
         **parameters: `coupling`, `load1`, `load2`, ..., or an engine parameter, each as a
             number or an axis. `load` sets all loads, and `delta_t2` one engine's ΔT.
             `xarray.DataArray`s are broadcast by the names of their dimensions, and along one
-            called `engine` each engine gets its own value.
+            called `engine` each engine gets its own value. `network` is an axis too, if it is a
+            list of networks or a dict of them by name. The keywords below are also given here.
+
+    Keyword Args:
+        noise: The strength D of white torque noise, as for `simulate`; in (N m)² s with a rig. It
+            is a parameter like any other. The results are then means over a stated time and over
+            samples, and are no long-run limits.
+        duration: The time over which noisy means are taken; in s with a rig.
+        transient: The time before that, which is left out. The default is 0.
+        samples: The noisy runs of each member. The default is 256.
+        seed: Decides the noise, together with a sample's number. The default is 0.
+        dt: The longest step of a noisy run. By default a step turns a crank by at most 0.45 rad.
 
     Returns:
-        A dataset with the fields of `Average`, except `final_state` and `rtol`, as variables.
+        A dataset with the fields of `Average`, except `final_state` and `rtol`, as variables. With
+        noise it has the means, their standard errors, `locked_share` and `failed_share`.
 
     >>> ds = js.sweep(js.System(), coupling=[0, 6e-5], load2=[1e-5, 2e-5, 3e-5])
     >>> dict(ds.omega.sizes)
     {'coupling': 2, 'load2': 3, 'engine': 2}
     """
     settings = checked_options(rtol, max_steps, solver, gradients, precision)
-    members = Grid(family_of(system).observing(observe), parameters, start, not grid, cases)
-    family = members.family
+    if networks.NETWORK in parameters:
+        names = list(parameters)
+        given, earlier = parameters.pop(networks.NETWORK), names[: names.index(networks.NETWORK)]
+        how = {"max_steps": max_steps, "solver": solver, "precision": precision}
+        what = {"grid": grid, "cases": cases, "observe": observe, "lyapunov": lyapunov}
+        place = {"device": device, "threads": threads, "chunk_size": chunk_size, "client": client}
+        keywords: dict[str, Any] = how | what | place | parameters
+        one = functools.partial(
+            sweep, start=start, rtol=rtol, gradients=settings.gradients, **keywords
+        )
+        return _with_networks(one, system, given, earlier, checkpoint)
+
+    family, parameters, sampling = noise.with_noise(
+        family_of(system).observing(observe), parameters, cases
+    )
+    if "schedule" in parameters and not family.names.recognises("schedule"):
+        raise InputError(
+            "sweep takes no schedule, since its conditions are steady; call "
+            "simulate(system, ts, schedule=...), under jax.vmap for many systems"
+        )
+    members = Grid(family, parameters, start, not grid, cases)
     if taken := set(members.sizes) & set(dataset.RESULTS):
         raise InputError(f"the dimension {taken.pop()!r} has the name of a result; rename it")
     settings = dataclasses.replace(
         settings,
         gradients=checked_names(family, settings.gradients),
         lyapunov=_exponents(lyapunov, family.engines),
+        sampling=sampling,
     )
     asked = requested.results(members, settings.gradients)
-    require_room(
-        members.size,
-        family.engines,
-        2 * settings.lyapunov + sum(each.size for each in asked.values()),
-    )
+    further = 2 * settings.lyapunov + sum(each.size for each in asked.values())
+    # A chunk is made of members or, with noise, of groups of a member's samples.
+    if sampling is None:
+        groups, runs, smaller = 1, 1, _SMALLER_PER_EXPONENT * settings.lyapunov or 1
+        prepare: _Prepare = functools.partial(_averages, members, settings, asked)
+    else:
+        _require_fit_for_noise(settings, [*members.sizes, *asked])
+        groups = noise.groups_per_member(members, sampling)
+        runs, smaller = sampling.samples // groups, _SMALLER_WITH_NOISE
+        further = samples.numbers_per_member(family.engines, further)
+        prepare = functools.partial(_noisy, members, sampling)
+    require_room(members.size, family.engines, further)
+    size = members.size * groups
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size)
     if threads is not None:
@@ -142,29 +187,97 @@ def sweep(
         else:
             workers, run = _on_cluster(settings, device, threads, client)
         if chunk_size is None:
-            smaller = _SMALLER_PER_EXPONENT * settings.lyapunov or 1
-            chunk_size = max(chunks.usual_chunk_size(family.engines) // smaller, 1)
-        count, store = chunks.chunk_count(members.size, family.engines, chunk_size, workers), None
+            chunk_size = max(chunks.usual_chunk_size(family.engines) // (smaller * runs), 1)
+        count, store = chunks.chunk_count(size, family.engines * runs, chunk_size, workers), None
         if checkpoint is not None:
             identity = provenance.fingerprint(members, settings)
             store = stack.enter_context(Checkpoint(checkpoint, identity, count))
             count = store.chunks
-        results, resumed = _collect(members, settings, asked, run, count, store)
+        results, resumed = _collect(prepare, size, settings, run, count, store)
 
     where = f"Dask cluster, {device or 'default'} devices" if client else placement.described()
-    history = {"device": where, "chunks": count, "members_resumed": resumed}
+    history = {"device": where, "chunks": count, "members_resumed": resumed // groups}
     if SINGLE in results and precision == "auto":
         history["precision"] = "single, finished in double"
     elif SINGLE in results:
         warn_of_undecided((results[SINGLE] & ~results["converged"]).sum())
+    described = provenance.described(members, settings)
+    if sampling is None:
+        variables = requested.variables(results, asked, members)
+    else:
+        variables = samples.variables(results, asked, members)
+        described = samples.described(described, sampling)
     result = dataset.assemble(
-        "sweep",
-        requested.variables(results, asked, members),
-        members.coordinates(),
-        family,
-        provenance.described(members, settings) | history,
+        "sweep", variables, members.coordinates(), family, described | history
     )
     return result.set_index(members.given.levels) if members.given.levels else result
+
+
+def _with_networks(
+    one: "functools.partial[xr.Dataset]",
+    system: System | Description,
+    given: object,
+    earlier: list[str],
+    checkpoint: str | os.PathLike[str] | None,
+) -> "xr.Dataset":
+    """The sweep `one` on a network, or on an axis of them that follows the `earlier` parameters."""
+    family_of(system)  # which refuses anything but a system or a rig
+    if (several := networks.labelled_networks(given)) is None:
+        return one(system.replace(network=given), checkpoint=checkpoint)
+    if not one.keywords["grid"] and one.keywords["cases"] is None:
+        raise InputError(
+            "a list of networks cannot be zipped with grid=False; give the other axes as a table, "
+            "cases=, whose rows are then run on every network"
+        )
+    if any(name.startswith((EDGE_WEIGHT, networks.NETWORK)) for name in one.keywords["gradients"]):
+        raise InputError(
+            f"gradients by {EDGE_WEIGHT} need one network, since each has other edges; run a sweep "
+            "for each"
+        )
+    if networks.NETWORK in getattr(one.keywords["cases"], "columns", ()):
+        raise InputError("network is given twice, as a column of cases and as an argument")
+    joined = networks.over_networks(one, system, several, checkpoint)
+    dims = list(joined["power"].dims[1:])
+    ahead = {dim for name in earlier if name in joined.coords for dim in joined[name].dims}
+    ahead |= set(dims[:1] if one.keywords["cases"] is not None else ())
+    dims.insert(len(ahead & set(dims)), networks.NETWORK)
+    return joined.transpose(*dims, ...)
+
+
+def _require_fit_for_noise(settings: Options, names: list[str]) -> None:
+    """Refuse the options that noise would ignore, and names that its results need."""
+    usual = Options()
+    for name, advice in {
+        "rtol": "give more samples for a smaller error, or dt for shorter steps",
+        "max_steps": "the duration decides the steps",
+        "solver": "simulate(..., noise=, key=) takes one",
+        "gradients": "take differences, since all members have the same noise",
+        "lyapunov": "run a sweep without noise for the exponents",
+    }.items():
+        if vars(settings)[name] != vars(usual)[name]:
+            raise InputError(f"{name} cannot be given with noise; {advice}")
+    if settings.precision == "single":
+        raise InputError("precision cannot be 'single' with noise, whose steps are in double")
+    if taken := [name for name in names if samples.is_result(name)]:
+        raise InputError(f"{taken[0]!r} is the name of a result of a noisy sweep; rename it")
+
+
+def _averages(
+    members: Grid, settings: Options, asked: dict[str, requested.Requested], index: np.ndarray
+) -> tuple[chunks.Chunk, Callable[[Columns], Columns]]:
+    batch, start, units = members.members(index)
+    by = members.derivatives(index, settings.gradients) if settings.gradients else None
+    chunk = (
+        chunks.Chunk(batch, start) if by is None else chunks.Chunk(by.batch, start, by.gradients)
+    )
+    return chunk, lambda columns: requested.in_user_units(columns, asked, units, by)
+
+
+def _noisy(
+    members: Grid, sampling: Sampling, index: np.ndarray
+) -> tuple[chunks.Chunk, Callable[[Columns], Columns]]:
+    batch, start, units = members.members(index // noise.groups_per_member(members, sampling))
+    return chunks.Chunk(batch, start, groups=noise.groups_of(members, sampling, index, units)), dict
 
 
 def _exponents(lyapunov: object, engines: int) -> int:
@@ -186,20 +299,20 @@ def _on_cluster(
 
 
 def _collect(
-    members: Grid,
+    prepare: _Prepare,
+    size: int,
     settings: Options,
-    asked: dict[str, requested.Requested],
     run: _Run,
     count: int,
     store: Checkpoint | None,
 ) -> tuple[Columns, int]:
-    """The results of all `count` chunks, and how many members came from the checkpoint."""
+    """The results of all `count` chunks, and how many of their `size` entries were resumed."""
     results: Columns = {}
     names: dict[int, set[str]] = {}
     remaining, resumed = [], 0
 
     def keep(number: int, columns: Columns) -> None:
-        place(results, columns, number, count, members.size)
+        place(results, columns, number, count, size)
         names[number] = set(columns)
 
     for number in range(count):
@@ -207,29 +320,21 @@ def _collect(
         columns = store.fetch(number) if store else None
         if columns and not (settings.precision == "double" and SINGLE in columns):
             keep(number, columns)
-            resumed += len(columns["regime"])
+            resumed += len(range(number, size, count))
         else:
             remaining.append(number)
 
-    # What turns the results of running chunks into the user's units.
-    scaling: dict[chunks.Numbers, tuple[Units, Derivatives | None]] = {}
+    finishing: dict[chunks.Numbers, Callable[[Columns], Columns]] = {}
 
     def chunk(numbers: chunks.Numbers) -> chunks.Chunk:
-        index = chunks.chunk_members(numbers, count, members.size)
-        batch, start, units = members.members(index)
-        by = members.derivatives(index, settings.gradients) if settings.gradients else None
-        scaling[numbers] = units, by
-        return (
-            chunks.Chunk(batch, start)
-            if by is None
-            else chunks.Chunk(by.batch, start, by.gradients)
-        )
+        prepared, finishing[numbers] = prepare(chunks.chunk_members(numbers, count, size))
+        return prepared
 
     report(len(names) / count)
     with contextlib.closing(run(chunk, remaining)) as finished:  # type: ignore[type-var]
         for numbers, together in finished:
-            together = requested.in_user_units(together, asked, *scaling.pop(numbers))
-            for number, columns in chunks.each_chunk(numbers, together, count, members.size):
+            together = finishing.pop(numbers)(together)
+            for number, columns in chunks.each_chunk(numbers, together, count, size):
                 if store:
                     store.store(number, columns)
                 keep(number, columns)

@@ -32,7 +32,11 @@ REGIME_COLOURS = {
 
 Look = dict[str, Any]  # keyword arguments for one of Matplotlib's artists
 
-_NAMES = {"coupling": "coupling $K$", "delta_t": r"temperature difference $\Delta T$"}
+_NAMES = {
+    "coupling": "coupling $K$",
+    "noise": "noise strength $D$",
+    "delta_t": r"temperature difference $\Delta T$",
+}
 _LABEL_WIDTH = 42  # characters that fit along a panel's side
 _BELOW_LABELS = 0.5  # inches under the axes, which clears their ticks and their label
 _LEGEND_ENTRY = 1.9  # inches that a column of a legend takes, with a label of the usual length

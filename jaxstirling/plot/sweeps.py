@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from .._checks import InputError
+from ..ensemble.output.samples import STANDARD_ERROR
 from ..solve.averaging.regime import Regime
 from . import marks, style, variables
 from .cells import Cells, Colours, colours_for
@@ -33,7 +34,8 @@ def curve(result: xr.Dataset, variable: str | None = None, ax: Axes | None = Non
     """A variable along a sweep's one axis, with a curve for each named start.
 
     Dots show the regime, and crosses a lack of convergence. Where an engine stalls or is driven
-    backwards the background is hatched, and no efficiency is drawn.
+    backwards the background is hatched, and no efficiency is drawn. Means under noise get
+    bars of one standard error.
     """
     result, ax = style.squeezed(result), style.axes_or_new(ax)
     _curve(result, variable, ax)
@@ -72,6 +74,8 @@ def overview(result: xr.Dataset, variable: str | None) -> Figure:
     shown = [variable, *variables.derivatives(result, variable)]
     if "lyapunov" in result and name != "lyapunov":
         shown.append("lyapunov")
+    if "locked_share" in result and name != "locked_share" and result.attrs.get("engines") != 1:
+        shown.append("locked_share")
     if len(axes) == 1:
         shown = shown if name == "omega" or "omega" not in result else ["omega", *shown]
         fig, panels = _panels(len(shown))
@@ -135,9 +139,22 @@ def _curve(result: xr.Dataset, variable: str | None, ax: Axes) -> None:
             for line, dashes, number in zip(lines, _DASHES, result["engine"].values, strict=False):
                 line.set(dashes=dashes, label=f"engine {number}")
     for members, part, _ in parts:
+        _error_bars(members, x, part, ax)
         _dots(members, x, part.transpose(axis, ...).values.reshape(len(x), -1), ax)
     marks.hatch_bands(result, values, axis, ax)
     ax.set_ylabel(style.label(values))
+
+
+def _error_bars(result: xr.Dataset, x: np.ndarray, values: xr.DataArray, ax: Axes) -> None:
+    """Draw the standard errors of a noisy sweep's means, if the result holds them."""
+    errors = result.get(f"{values.name}{STANDARD_ERROR}")
+    if errors is None or errors.dims != values.dims:
+        return
+    y, error = (
+        each.transpose(..., "engine", missing_dims="ignore").values for each in (values, errors)
+    )
+    places = np.repeat(x, y.size // len(x))
+    ax.errorbar(places, y.ravel(), error.ravel(), fmt="none", color="0.35", linewidth=0.8)
 
 
 def _dots(result: xr.Dataset, x: np.ndarray, y: np.ndarray, ax: Axes) -> None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from .._checks import is_traced, require_x64
+from .._checks import InputError, is_traced, require_x64
 from ..model.dynamics import Batch
 from ..model.observer import ObserveFunction
 from ..model.starts import checked_start
@@ -21,6 +21,12 @@ from .results import Average, Diagnostics, Performance
 if TYPE_CHECKING:
     import diffrax
 
+_ELSEWHERE = {
+    "noise": "call sweep(system, noise=1e-9, duration=4e4) for means over a stated time, or "
+    "simulate(system, ts, noise=..., key=...) for one path",
+    "schedule": "call simulate(system, ts, schedule=...), whose work and heat give the means",
+}
+
 
 @entry_point
 def average(
@@ -32,6 +38,7 @@ def average(
     solver: "diffrax.AbstractSolver | None" = None,
     observe: ObserveFunction | None = None,
     precision: str = "auto",
+    **refused: object,
 ) -> Average:
     """Mean speeds, power, heat and efficiency of the motion that `start` leads to.
 
@@ -51,11 +58,16 @@ def average(
         observe: A function of `(state, system)` that returns a dict of numbers or arrays. Their
             long-run means are the result's `observed`, and are differentiable like the rest.
         precision: As for `sweep`. Within your own `jit`, "auto" is "double".
+        **refused: Any other keyword is an error. For `noise` and `schedule` it says what to call.
 
     >>> result = js.average(js.System(coupling=1.6e-5), start="locked")
     >>> js.Regime(int(result.regime)).name, f"{result.efficiency:.5e}"
     ('LOCKED', '7.77258e-05')
     """
+    for name in sorted(refused, key=lambda name: name not in _ELSEWHERE):
+        if name in _ELSEWHERE:
+            raise InputError(f"average takes no {name}; {_ELSEWHERE[name]}")
+        raise TypeError(f"average() got an unexpected keyword argument {name!r}")
     require_x64()
     system = checked_system(system)
     request = Request(

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 Solver: TypeAlias = "diffrax.AbstractSolver | None"  # `None` is the tuned path
 
 USUAL_GRADIENTS = ("load", "coupling")  # what `gradients=True` stands for
+USUAL_SAMPLES = 256  # which give a share to within 0.03
+_MOST_SAMPLES = 2**32  # that have different noise
 
 # Rounding alone leaves about a quarter of these in the means.
 _TIGHTEST = {"double": 1e-12, "single": 1e-6}
@@ -91,6 +93,42 @@ class Method:
 
 
 @dataclasses.dataclass(frozen=True)
+class Sampling:
+    """The runs from which noisy means are taken. Times are in the user's units."""
+
+    duration: float
+    transient: float
+    samples: int
+    seed: int
+    dt: float | None  # the longest step
+
+
+def checked_sampling(
+    duration: object,
+    transient: object = 0.0,
+    samples: object = USUAL_SAMPLES,
+    seed: object = 0,
+    dt: object = None,
+) -> Sampling:
+    def time(name: str, value: object, may_be_zero: bool = False) -> float:
+        number, wanted = real_number(name, value), "zero or " * may_be_zero + "positive"
+        require(name, number, lambda x: (x > 0) | (may_be_zero & (x == 0)), wanted)
+        return float(number)
+
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise InputError(f"seed must be a whole number from 0 to 2**63 - 1, got {seed!r:.60}")
+    if (count := whole_number("samples", samples)) > _MOST_SAMPLES:
+        raise InputError(f"samples must be at most {_MOST_SAMPLES:,}, got {count:,}")
+    return Sampling(
+        time("duration", duration),
+        time("transient", transient, may_be_zero=True),
+        count,
+        int(seed),
+        None if dt is None else time("dt", dt),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
 class Options:
     """How members are to be solved."""
 
@@ -100,6 +138,7 @@ class Options:
     gradients: tuple[str, ...] = ()  # the names of the parameters to differentiate by
     precision: str = "double"
     lyapunov: int = 0  # how many exponents to find afterwards
+    sampling: Sampling | None = None  # if there is noise
 
     @property
     def method(self) -> Method:

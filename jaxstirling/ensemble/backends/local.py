@@ -33,6 +33,8 @@ from ...solve.options import Options
 from ...solve.outcome import Problem, Request
 from ...solve.pool import map_members
 from ...solve.sensitivities import Gradients
+from ..members.noise import Groups
+from ..output import samples
 from ..output.columns import Columns, columns_of, place
 
 Numbers: TypeAlias = tuple[int, ...]  # of the chunks that are run together
@@ -49,6 +51,7 @@ class Chunk(NamedTuple):
     batch: Batch
     start: Start
     gradients: Gradients | None = None  # by default, by the batch's own parameters in the options
+    groups: Groups | None = None  # in a noisy sweep, the samples to run of each member
 
     def part(self, index: NumPyOrJax) -> "Chunk":
         """Some of the members."""
@@ -105,6 +108,9 @@ def each_chunk(
 
 def run_chunk(chunk: Chunk, options: Options, processor: Processor) -> Columns:
     """Settle members on one processor."""
+    if chunk.groups is not None and options.sampling is not None:
+        seed = options.sampling.seed
+        return samples.group_columns(chunk.batch, chunk.start, chunk.groups, seed, processor)
     problem, places = chunk.problem(options)
     size = driver.capacity(processor, problem)
     solution = driver.settle_on(processor, problem, options.method, size)
@@ -158,9 +164,10 @@ class _Crew:
         """The chunks to take: no more than it would finish by the time that all are done."""
         if not worker.processor.is_card:
             return 1
-        batch = self.sample.batch
+        batch, groups = self.sample.batch, self.sample.groups
         room = layout.for_processor(worker.processor).capacity(batch.engines)
-        most = room // max(batch.members, usual_chunk_size(batch.engines))
+        runs = batch.members if groups is None else int(groups.size.sum())
+        most = room // max(runs, usual_chunk_size(batch.engines))
         rates = {
             each.processor if each.processor.is_card else each: each.rate for each in self.workers
         }
@@ -182,7 +189,8 @@ class _Crew:
         """The seconds until a card could begin, while the cores are busy too."""
         card, (problem, _) = self.reserve[0], self.sample.problem(self.options)
         size = driver.capacity(card, problem)
-        stored = driver.program_for(card, problem, self.options.method, size).is_compiled()
+        program = driver.program_for(card, problem, self.options.method, size)
+        stored = self.options.sampling is None and program.is_compiled()
         seconds = layout.for_processor(card).compiling * (_LOADING if stored else 1)
         return seconds * (1 + len(self.reserve) / cores())
 
