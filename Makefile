@@ -31,12 +31,12 @@ wheel: | $(BIN)/python
 
 # Runs them without saving. `make notebooks SAVE=--inplace` renews their pictures.
 notebooks: $(VENV)/.has-test
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(SAVE) notebooks/*.ipynb
+	TQDM_DISABLE=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(SAVE) notebooks/*.ipynb
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m benchmarks $(NAMES)
 
-# Compiles the solver for an A100, which needs no card, and checks the code against its limits. CUDA's
+# Compiles the solver for an A100 and a T4, which needs no card, and estimates the wait. CUDA's
 # compiler weighs a gigabyte, and this JAX needs Python 3.12. `ALL=--all` adds networks.
 gpu-check: .venv-gpu/.has-compiler
 	.venv-gpu/bin/python -m benchmarks.gpu $(ALL)

@@ -2,9 +2,11 @@
 
 import re
 
+import numpy as np
 import xarray as xr
 
 from .._checks import InputError, one_of
+from ..ensemble.output.columns import ERROR
 from ..ensemble.output.dataset import OVER_SPECTRUM, SPECTRUM
 from . import marks
 
@@ -14,6 +16,7 @@ _FLAGS = ("regime", "converged", "chaotic")  # drawn on top of whichever variabl
 # A stalled engine's heat depends on the angle at which it stopped, and one that is driven backwards
 # pumps heat. Neither has an efficiency that compares with a working engine's.
 _EFFICIENCY = re.compile(r"efficiency|d_efficiency_d_.+")
+_BOUND = 3  # times a derivative's error, which its true error seldom exceeds
 _MOST_ENGINES = 3  # that each get a panel for the derivative by their own load
 
 
@@ -61,7 +64,12 @@ def _exponent(spectrum: xr.DataArray, number: str) -> xr.DataArray:
 
 
 def _comparable(result: xr.Dataset, name: str) -> xr.DataArray:
-    return _if_working(result, name) if _EFFICIENCY.fullmatch(name) else result[name]
+    values = _if_working(result, name) if _EFFICIENCY.fullmatch(name) else result[name]
+    if not is_derivative(values) or name + ERROR not in result:
+        return values
+    # A derivative within its error may be noise, whose sign would be read as a slope.
+    error = result[name + ERROR]
+    return values.where(~(abs(values) < _BOUND * error), 0).where(error != np.inf)
 
 
 def _if_working(result: xr.Dataset, name: str) -> xr.DataArray:
@@ -99,10 +107,12 @@ def derivatives(result: xr.Dataset, variable: str) -> list[str]:
     for name in (
         str(name) for name in result.data_vars if str(name).startswith(f"d_{variable}_d_")
     ):
+        if name.endswith(ERROR) and name.removesuffix(ERROR) in result:
+            continue
         each = "engine" in result[name].dims and 1 < result.sizes["engine"] <= _MOST_ENGINES
         names += [f"{name}{number}" for number in result["engine"].values] if each else [name]
     return names
 
 
 def is_derivative(values: xr.DataArray) -> bool:
-    return re.match(r"d_.+_d_", str(values.name)) is not None
+    return bool(re.match(r"d_.+_d_", str(values.name))) and not str(values.name).endswith(ERROR)

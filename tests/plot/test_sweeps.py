@@ -146,3 +146,12 @@ def test_names_and_whole_numbers_as_axes():
     ax = js.plot.heatmap(made_up(np.zeros((3, 2)), case=[0, 1, 2], layout=["ring", "star"]))
     assert all(tick.is_integer() for tick in ax.get_xticks())
     assert [text.get_text() for text in ax.get_yticklabels()] == ["ring", "star"]
+
+
+def test_a_derivative_within_its_error_is_drawn_as_zero():
+    found = js.sweep(js.System(), coupling=[1e-5, 2e-5, 3e-5], gradients=True)
+    slopes = found.d_efficiency_d_coupling
+    found["d_efficiency_d_coupling_error"] = abs(slopes) * np.array([0.01, 0.5, np.inf])
+    line = js.plot.curve(found, "d_efficiency_d_coupling").lines[0]
+    np.testing.assert_array_equal(line.get_ydata(), [slopes[0], 0, np.nan])
+    assert len(js.plot.result(found).axes) == 4

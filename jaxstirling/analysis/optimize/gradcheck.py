@@ -34,6 +34,7 @@ _MOST_LOADS = 4  # whose derivatives are checked
 # Differences of fourth order, as the weight of the value at each multiple of the step.
 _CENTRAL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 _FORWARD = {0: -25 / 12, 1: 4, 2: -3, 3: 4 / 3, 4: -1 / 4}  # at the lower end of a range
+_NOISE = sum(map(abs, _CENTRAL.values()))  # by which the differences multiply a run's error
 _ROOT_TOLERANCE = 1e-7  # of the best load; the offsets are printed to 1e-5
 _SECANT_STEPS = 12  # a slope that is close to linear needs about four
 _CURVE = np.linspace(0.96, 1.04, 17)  # shares of the formula's load; the offset is about 1%
@@ -61,6 +62,7 @@ class GradientCheck:
         parameters: (b) The names of the derivatives.
         gradient: The objective's derivatives by `jax.grad`, at the system's own values.
         differences: The same by fourth-order central differences.
+        noise: The error that the runs' tolerance may cause in each of those differences.
         gaps: The gaps between those, over the largest entry. Each derivative is first multiplied by
             its parameter's size, so that their units do not matter.
         gradient_error: The largest gap.
@@ -90,6 +92,7 @@ class GradientCheck:
     unit: str
     objective: str
     converged: bool
+    noise: Float[np.ndarray, " parameter"]
 
     @property
     def passed(self) -> bool:
@@ -98,12 +101,12 @@ class GradientCheck:
 
     def __repr__(self) -> str:
         outcome = {True: "PASS", False: "FAIL"}
-        derivatives = zip(self.parameters, self.gradient, self.differences, strict=True)
+        derivatives = zip(self.parameters, self.gradient, self.differences, self.noise, strict=True)
         gradient = [
             "b. The simulation's gradient agrees with finite differences: "
             f"{outcome[self.gradient_passed]}",
             f"     {f'd {self.objective} by':<16}{'jax.grad':>16}{'differences':>16}",
-            *(f"     {name:<16}{exact:>16.7g}{rough:>16.7g}" for name, exact, rough in derivatives),
+            *(_line(*each) for each in derivatives),
             f"     largest gap {self.gradient_error:.1e} of the largest entry "
             f"(limit {GRADIENT_TOLERANCE:.0e})",
             *([] if self.converged else [f"     not every run converged to rtol {RTOL:g}"]),
@@ -123,6 +126,12 @@ class GradientCheck:
             *(f"     {gamma:<16.4g}{load:>16.6e}{gap:>+16.3%}" for gamma, load, gap in optima),
         ]
         return "\n".join(lines)
+
+
+def _line(name: str, exact: float, rough: float, noise: float) -> str:
+    if max(abs(exact), abs(rough)) < noise:
+        return f"     {name:<16}  both are zero within the noise, {noise:.0e}"
+    return f"     {name:<16}{exact:>16.7g}{rough:>16.7g}  +/- {noise:.0e}"
 
 
 @entry_point
@@ -165,6 +174,7 @@ def gradient_check(
         parameters=tuple(variables.labels()),
         gradient=exact.gradient,
         differences=differences,
+        noise=_NOISE * RTOL * abs(float(exact.value)) / (_STEP * sizes),
         gaps=gaps,
         gradient_error=float(gaps.max()),
         gradient_passed=bool(gaps.max() <= GRADIENT_TOLERANCE),

@@ -62,6 +62,8 @@ _MOTION = {
     "heat_bottom": ("heat from the bottom plate", "power"),
     "heat_top": ("heat from the top plate", "power"),
     "power": ("power", "power"),
+    "work": ("work since the start", "energy"),
+    "heat": ("heat taken in since the start", "energy"),
 }
 _SI = {
     "": "1",
@@ -73,6 +75,7 @@ _SI = {
     "torque": "N m",
     "per torque": "1/(N m)",
     "power": "W",
+    "energy": "J",
     "temperature": "K",
     "entropy rate": "W/K",
 }
@@ -169,10 +172,10 @@ def of_trajectory(
     _, units = family.system()
     # The model's unit of volume is half of a rig's.
     volume = family.defaults["volume"] / 2 if family.si else 1.0
-    of_gas = {"volume": volume, "pressure": units.torque / volume}
+    own_units = {"energy": units.torque, "volume": volume, "pressure": units.torque / volume}
     found = {}
     for name, (description, dimension) in _MOTION.items():
-        unit = of_gas[dimension] if dimension in of_gas else units.of(dimension)
+        unit = own_units[dimension] if dimension in own_units else units.of(dimension)
         found[name] = np.asarray(vars(motion)[name]) * unit, description, dimension
     # A rig has a parameter called volume.
     found = {"gas_volume" if name == "volume" else name: each for name, each in found.items()}
