@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .._checks import InputError, real_array
 from ..ensemble.members.grid import require_room
 from ..lab.rig import UNITS
+from ..model.coupling import COUPLING_LAWS
 from ..model.loads import LOAD_LAWS
 from ..model.network import LAYOUTS
 from ..model.starts import STARTS
@@ -47,6 +48,11 @@ _STRUCTURE: dict[str, dict[str, OptionValue]] = {
         "help": "One load per engine: a,b,c, first:last:count, or a table.",
     },
     "load_law": LOAD_LAW,
+    "coupling_law": {
+        "type": click.Choice(list(COUPLING_LAWS)),
+        "help": "An edge's torque: K times the sine of the difference in angle, or K times the "
+        "difference in speed.  [default: sine]",
+    },
     "network": {
         "metavar": "NAME|FILE",
         "help": f"{', '.join(LAYOUTS)}, lattice:3x4, or an edge list.  [default: {LAYOUTS[0]}]",

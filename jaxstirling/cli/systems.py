@@ -12,6 +12,7 @@ from ..ensemble.members.family import family_of
 from ..files.inputs.load_table import LoadTable, read_loads
 from ..files.rigs import load_rig
 from ..lab.rig import UNITS, Rig
+from ..model.coupling import SINE
 from ..model.loads import CONSTANT
 from ..model.network import from_file, is_path
 from ..model.system import System
@@ -43,7 +44,7 @@ def describe(options: dict[str, OptionValue], usual_engines: int = 2) -> Describ
     options = dict(options)
     dialect = Dialect(options.pop("encoding"), options.pop("decimal"))
     engines, listed, network, path = map(options.pop, ("engines", "loads", "network", "rig"))
-    law = options.pop("load_law")
+    law, coupling_law = options.pop("load_law"), options.pop("coupling_law")
     if engines is not None and not 1 <= engines <= _MOST_ENGINES:
         raise InputError(f"--engines must be from 1 to {_MOST_ENGINES:,}, got {engines}")
     files = [
@@ -59,6 +60,13 @@ def describe(options: dict[str, OptionValue], usual_engines: int = 2) -> Describ
                 "--load or --loads as well"
             )
         rig = rig.replace(load_law=law)
+    if rig and coupling_law and coupling_law != rig.coupling_law:
+        if rig.coupling and "coupling" not in values:
+            raise InputError(
+                f"the coupling in {path} is for the {rig.coupling_law} law; with --coupling-law "
+                f"{coupling_law}, give --coupling as well"
+            )
+        rig = rig.replace(coupling_law=coupling_law)
 
     names: tuple[str, ...] = ()
     if listed is not None:
@@ -78,10 +86,9 @@ def describe(options: dict[str, OptionValue], usual_engines: int = 2) -> Describ
     if network and is_path(network):
         network = from_file(network, len(loads), dialect.encoding, dialect.decimal, names)
 
+    laws = {"load_law": law or CONSTANT.name, "coupling_law": coupling_law or SINE.name}
     base = (
-        rig.replace(loads=loads, network=network)
-        if rig
-        else System(loads, network=network, load_law=law or CONSTANT.name)
+        rig.replace(loads=loads, network=network) if rig else System(loads, network=network, **laws)
     )
     return Described(_with_values(base, values, singles), values, files)
 

@@ -10,6 +10,7 @@ from .._atomic import replacing
 from .._checks import InputError, one_of
 from ..lab.rig import UNITS, Rig
 from ..model.arrays import Parameter
+from ..model.coupling import SINE
 from ..model.loads import CONSTANT
 from ..tables.text import read_text
 from .paths import writable
@@ -18,12 +19,13 @@ if TYPE_CHECKING:
     from ..lab.fit import Fit
 
 FORMAT_VERSION = 1
+_USUAL_LAWS = {"load_law": CONSTANT.name, "coupling_law": SINE.name}  # which a file leaves out
 
 
 def load_rig(path: str | os.PathLike[str], **overrides: Parameter) -> Rig:
     """Read a rig file. Keyword arguments replace its values."""
     for name in overrides:
-        one_of("rig parameter", name, ["model", *UNITS, "network", "load_law"])
+        one_of("rig parameter", name, ["model", *UNITS, "network", *_USUAL_LAWS])
     content = read_text(path).content
     try:
         values = tomllib.loads(content.replace("−", "-").replace("\xa0", " "))
@@ -31,7 +33,7 @@ def load_rig(path: str | os.PathLike[str], **overrides: Parameter) -> Rig:
         if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(f"format_version {version!r} is unknown; upgrade jaxstirling")
         for key in values:
-            one_of("key", key, ["model", *UNITS, "load_law"])
+            one_of("key", key, ["model", *UNITS, *_USUAL_LAWS])
         return Rig(**values | overrides)
     except (tomllib.TOMLDecodeError, InputError) as error:
         raise InputError(f"{path}: {error}") from None
@@ -43,15 +45,15 @@ def save_rig(rig: Rig, path: str | os.PathLike[str], *, comment: str = "") -> No
         raise InputError(f"rig must be a Rig, got {type(rig).__name__}")
     if rig.network is not None:
         raise InputError("a rig file holds no network; save rig.replace(network=None)")
-    if not isinstance(rig.load_law, str):
-        raise InputError(
-            "a rig file holds no function; save rig.replace(load_law='constant'), and give the "
-            "function to load_rig as load_law="
-        )
     lines = [f"# {line}" for line in comment.splitlines()]
     lines += [f"format_version = {FORMAT_VERSION}", f'model = "{rig.model}"']
-    if rig.load_law != CONSTANT.name:
-        lines.append(f'load_law = "{rig.load_law}"')
+    for name, usual in _USUAL_LAWS.items():
+        if not isinstance(law := vars(rig)[name], str):
+            raise InputError(
+                f"a rig file holds no function; save rig.replace({name}={usual!r}), and give the "
+                f"function to load_rig as {name}="
+            )
+        lines += [f'{name} = "{law}"'] if law != usual else []
     for name, value in rig.parameters().items():
         unit = "" if rig.unit_of(name) == "1" else f"  # {rig.unit_of(name)}"
         lines.append(f"{name} = {np.asarray(value).tolist()!r}{unit}")

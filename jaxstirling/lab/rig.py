@@ -8,6 +8,14 @@ import numpy as np
 from .._checks import InputError, is_traced, one_of, real_array, real_axis, real_number, require
 from ..ensemble.members.family import Description, Family
 from ..model.arrays import Parameter
+from ..model.coupling import (
+    SINE,
+    CouplingFunction,
+    CouplingLaw,
+    checked_coupling_law,
+    coupling_law_of,
+    for_speeds_in,
+)
 from ..model.dynamics import Batch
 from ..model.engines.base import NON_NEGATIVE, POSITIVE
 from ..model.engines.conductance import Engine
@@ -80,10 +88,11 @@ class Rig(Description):
         lag: The delay of the gas temperature, s. Lag model only.
         delta_t: The bottom plate's temperature less the top plate's, K.
         loads: One per engine. The default is one engine with no load.
-        coupling: N m.
+        coupling: N m, or N m s under the viscous coupling law.
         network: As for `System`.
         load_law: As for `System`. Loads are in N m if "constant", N m s if "viscous", and N m s² if
             "quadratic". A function gets a load as it is and a speed in rad/s, and gives N m.
+        coupling_law: As for `System`. A function gets a speed in rad/s, and gives a pure number.
     """
 
     model: str = None  # type: ignore[assignment]  # refused with a message, if missing
@@ -104,11 +113,13 @@ class Rig(Description):
     coupling: Parameter = None
     network: object = None
     load_law: str | LoadFunction = CONSTANT.name
+    coupling_law: str | CouplingFunction = SINE.name
 
     def __post_init__(self) -> None:
         if self.model is None:
             raise InputError("model is missing; it is 'conductance' or 'lag'")
         checked_load_law(self.load_law)
+        checked_coupling_law(self.coupling_law)
         needed = parameter_names(one_of("model", self.model, MODELS))
         for name, unit in UNITS.items():
             value = vars(self)[name]
@@ -160,6 +171,8 @@ class Rig(Description):
 
     def unit_of(self, name: str) -> str:
         """The SI unit of a parameter."""
+        if name == "coupling":
+            return coupling_law_of(self.coupling_law).si_unit
         return load_law_of(self.load_law).si_unit if name in ("load", "loads") else UNITS[name]
 
     def _family(self) -> Family:
@@ -169,6 +182,7 @@ class Rig(Description):
         listed = ", ".join(f"{name}={show(np.asarray(x))}" for name, x in self.parameters().items())
         network = "" if self.network is None else f", network={self.network!r}"
         law = "" if self.load_law == CONSTANT.name else f", load_law={self.load_law!r}"
+        law += "" if self.coupling_law == SINE.name else f", coupling_law={self.coupling_law!r}"
         return f"Rig(model={self.model!r}, {listed}{network}{law})"
 
 
@@ -187,15 +201,20 @@ def check_range(rig: Rig, name: str, values: Parameter) -> None:
 
 
 def scaled(
-    model: str, law: LoadLaw, si: dict[str, Parameter], network: Network | None = None
+    model: str,
+    law: LoadLaw,
+    si: dict[str, Parameter],
+    network: Network | None = None,
+    coupling_law: CouplingLaw = SINE,
 ) -> tuple[Batch, Units]:
     """The dimensionless engines for SI values, which may be arrays or tracers, and their units."""
     if si["delta_t"] is None:
         raise InputError("delta_t is missing: give the temperature difference in K (--delta-t)")
     engine, units = MODELS[model].from_si(si)
-    units = law.units(units)
-    batch = Batch(si["load"] / units.load, si["coupling"] / units.torque, engine, network, law)
-    return batch if law.built_in else _with_units(batch, units), units
+    units = coupling_law.units(law.units(units))
+    loads, coupling = si["load"] / units.load, si["coupling"] / units.coupling
+    batch = Batch(loads, coupling, engine, network, law, coupling_law)
+    return batch if law.built_in and coupling_law.built_in else _with_units(batch, units), units
 
 
 def _with_units(batch: Batch, units: Units, **values: Parameter) -> Batch:
@@ -206,6 +225,7 @@ class _RigFamily(Family):
     def __init__(self, rig: Rig) -> None:
         self._rig, self.si, self.per_engine = rig, True, ("load",)
         self.engine_type, self.load_law = MODELS[rig.model], load_law_of(rig.load_law)
+        self.coupling_law = coupling_law_of(rig.coupling_law)
         loads = np.zeros(1) if rig.loads is None else rig.loads
         coupling = 0.0 if rig.coupling is None else rig.coupling
         self.defaults = {"coupling": coupling, "load": loads, "delta_t": rig.delta_t}
@@ -216,20 +236,24 @@ class _RigFamily(Family):
         check_range(self._rig, name, values)
 
     def unit_of(self, name: str) -> str:
-        return (UNITS | {"load": self.load_law.si_unit, EDGE_WEIGHT: "1"})[name]
+        of_laws = {"load": self.load_law.si_unit, "coupling": self.coupling_law.si_unit}
+        return (UNITS | of_laws | {EDGE_WEIGHT: "1"})[name]
 
     def scale(self, values: dict[str, Parameter]) -> tuple[Batch, Units]:
-        batch, units = scaled(self.model, self.load_law, values, self.network)
+        batch, units = scaled(self.model, self.load_law, values, self.network, self.coupling_law)
         if self.observe is not None:
             batch = _with_units(batch, units, **values)
         return batch, Units(*(np.atleast_2d(unit)[0] for unit in units))
 
     def system(self) -> tuple[System, Units]:
-        batch, units = scaled(self.model, self.load_law, self.defaults)
-        law = self._rig.load_law
+        batch, units = scaled(self.model, self.load_law, self.defaults, None, self.coupling_law)
+        law, edge_law = self._rig.load_law, self._rig.coupling_law
         if not isinstance(law, str):
             law = dimensionless(law, units.speed, units.torque)
-        return System(batch.loads, batch.coupling, batch.engine.replace(), self.network, law), units
+        if not isinstance(edge_law, str) and self.coupling_law.has_damper:
+            edge_law = for_speeds_in(units.speed, edge_law)
+        engine = batch.engine.replace()
+        return System(batch.loads, batch.coupling, engine, self.network, law, edge_law), units
 
     @staticmethod
     def view(state: State, one: Parameters) -> tuple[State, Rig]:
@@ -239,4 +263,5 @@ class _RigFamily(Family):
         values = {name: value for name, (value,) in si.items() if name in UNITS}
         vars(rig).update(dict.fromkeys(UNITS) | values, loads=loads, model=one.engine.model)
         vars(rig).update(network=one.network, load_law=one.load_law.argument)
+        vars(rig).update(coupling_law=one.coupling_law.argument)
         return state._replace(omega=state.omega * si["speed"]), rig

@@ -139,15 +139,15 @@ class CouplingLaw:
         """For so many engines, whose speeds differ by up to `spread`."""
         if self.built_in:
             return LawSizes(spread, 0.0, 1.0, True) if self.has_damper else SINE_SIZES
-        angles, speeds = (x.astype(spread.dtype) for x in (_SIZED_ANGLES, _SIZED_SPEEDS))
-        point = jnp.broadcast_arrays(
-            angles[:, None, None], speeds[None, :, None] * spread[None, None]
-        )
-        torque, slope = jax.linearize(self, *point)
-        one, zero = jnp.ones_like(torque), jnp.zeros_like(torque)
+        # A zero that depends on the members keeps XLA from working out all samples as it compiles.
+        zero = 0 * spread[None, None]
+        angles = _SIZED_ANGLES.astype(spread.dtype)[:, None, None] + zero
+        shares = _SIZED_SPEEDS if self.has_damper else np.zeros(1)
+        speeds = shares.astype(spread.dtype)[None, :, None] * spread[None, None]
+        torque, slope = jax.linearize(self, angles, speeds)
+        slopes = slope(0 * angles + 1, 0 * speeds), slope(0 * angles, 0 * speeds + 1)
         torque, stiffness, drag = (
-            jnp.nan_to_num(x, posinf=0, neginf=0)
-            for x in (torque, slope(one, zero), slope(zero, one))
+            jnp.nan_to_num(x + zero, posinf=0, neginf=0) for x in (torque, *slopes)
         )
         # A pair can linger on an unstable orbit only if it is in step. More engines count as
         # cohesive within a quarter turn.

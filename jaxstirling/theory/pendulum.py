@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..model.coupling import laplacian
+from ..model.coupling import SINE, laplacian
 from ..model.dynamics import Batch
 from ..model.network import pair_weight
 from ..model.rotation import common_motion
@@ -46,8 +46,11 @@ def pendulum_estimates(batch: Batch) -> PendulumTransitions:
     """The same for each member of a batch. For more than two engines K_fd is NaN.
 
     K_bd is then the coupling at which linear theory gives some edge a sine of 1. For cranks that
-    turn evenly that is exact on a network without loops.
+    turn evenly that is exact on a network without loops. Under another law than the sine,
+    both are NaN.
     """
+    if batch.coupling_law != SINE:
+        return PendulumTransitions(*jnp.full((2, batch.members), jnp.nan))
     if batch.engines == 2:
         return jax.jit(_of_pairs)(batch)
     _, surplus, _ = jax.device_get(jax.jit(common_motion)(batch))

@@ -7,6 +7,9 @@ Each engine's fluxes are linear in its forces,
 
 where the heat is that from the bottom plate. The load's torque is load_i, or load_i ⟨ω_i⟩ under the
 viscous law; other laws are not linear, and are refused. Every function is differentiable.
+
+The coupling torques cancel in the sum over engines under any coupling law. So what concerns locked
+engines holds for every law that can lock them, and only the relations of a pair need the sine.
 """
 
 from typing import NamedTuple
@@ -17,6 +20,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
+from ..model.coupling import SINE, coupling_law_of
 from ..model.engines.base import AbstractEngine
 from ..model.engines.conductance import Engine
 from ..model.loads import (
@@ -145,6 +149,11 @@ def mean_speeds(
 def synchronized_speed(system: System) -> Float[Array, ""]:
     """The speed of locked engines: their free speeds, averaged with their damping as weight."""
     speeds = mean_speeds(system)
+    if len(system.loads) > 1 and not (law := coupling_law_of(system.coupling_law)).has_spring:
+        raise checks.InputError(
+            f"the theory of locked engines does not apply to the coupling law {law.name!r}, which "
+            "exerts no torque at equal speeds. Use average() or sweep()."
+        )
     damping = covered(system.engine).damping(0.0) + _load_damping(system)
     return (damping * speeds).sum() / damping.sum()
 
@@ -219,6 +228,11 @@ def checked_pair(system: System) -> System:
     system = checked_system(system)
     if len(system.loads) != 2:
         raise checks.InputError(f"this relation is for a pair, got {len(system.loads)} loads")
+    if (law := coupling_law_of(system.coupling_law)) != SINE:
+        raise checks.InputError(
+            f"this relation holds for the sine, and does not apply to the coupling law {law.name!r}"
+            ". Use average(), sweep() or transitions()."
+        )
     return system
 
 

@@ -113,3 +113,13 @@ def test_reference_networks(engines):
     np.testing.assert_allclose(
         [*result.omega, result.heat], [*case["omega"], case["heat"]], rtol=3e-6
     )
+
+
+@pytest.mark.slow
+def test_an_own_coupling_law():
+    system = js.System(
+        [1.839e-5, 2.752e-5], 3.442e-5, coupling_law=lambda a, s: jax.numpy.sin(a) + 11.2 * s
+    )
+    result = js.sweep(system, js.State([np.pi, 0], [0.064, 0.055159]), device="gpu")
+    np.testing.assert_allclose(result.omega, 0.0595553743, rtol=3e-6)
+    np.testing.assert_allclose([result.heat, result.power], [1.3145123e-2, 2.7341872e-6], rtol=3e-6)

@@ -10,19 +10,24 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ..._checks import InputError, real_number, require_x64, whole_number
+from ...ensemble.backends.local import evaluate
 from ...ensemble.members.family import Description, Family, family_of
 from ...ensemble.members.grid import Grid
 from ...ensemble.output import dataset
+from ...model.coupling import SINE
 from ...model.dynamics import Batch
+from ...model.starts import checked_start
 from ...model.state import State
 from ...model.system import System
 from ...model.trig import TURN
 from ...model.units import Units
 from ...runtime.entry import entry_point
+from ...solve.averaging.regime import Regime
+from ...solve.options import Options
 from ...solve.periodic.continuation import Branch, LostOrbit
 from ...solve.periodic.floquet import linearised, multipliers
 from ...solve.periodic.newton import Orbit, Unknowns
-from .unlocking import require_joined
+from .unlocking import require_joined, require_spring
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -93,7 +98,9 @@ def locked_orbits(system: System | Description) -> LockedOrbits:
     """Solve for the stable locked orbit and for its saddle, without integrating to them.
 
     Identical engines have no fold. Their saddle is the orbit on which the least coupled crank is
-    opposed to the rest. A saddle that is not found is NaN, with a warning.
+    opposed to the rest. A saddle that is not found is NaN, with a warning. If another
+    coupling law than the sine gives no fold to start from, the stable orbit is found by
+    integrating from the locked start.
 
     Args:
         system: A `System` or `Rig` of two engines or more, with a coupling above K_bd.
@@ -105,29 +112,62 @@ def locked_orbits(system: System | Description) -> LockedOrbits:
     _, batch, units = _single(system, "locked_orbits")
     coupling = batch.coupling.item()
     if coupling <= 0:
-        raise InputError(f"locked orbits need a positive coupling, got {coupling * units.torque:g}")
+        raise InputError(
+            f"locked orbits need a positive coupling, got {coupling * units.coupling:g}"
+        )
     with _orbit_required():
         branch = Branch(batch)
-        if branch.has_fold and coupling <= branch.fold.at.coupling:
-            raise InputError(
-                f"there is no locked orbit at coupling {coupling * units.torque:g}; "
-                f"they begin at K_bd = {branch.fold.at.coupling * units.torque:.7g}"
-            )
-        stable = _described(batch, _on_side(branch, coupling, saddle=False), units)
+        try:
+            orbit = _above_fold(branch, coupling, units)
+        except LostOrbit:
+            if batch.coupling_law == SINE:
+                raise
+            orbit = _reached(branch, coupling)
+        stable = _described(batch, orbit, units)
     try:
         saddle = _described(batch, _on_side(branch, coupling, saddle=True), units)
+        if batch.coupling_law != SINE and abs(saddle.multipliers[0]) < _STABLE_BELOW:
+            raise LostOrbit
     except LostOrbit:
         warnings.warn("the saddle was not found at this coupling, and is NaN", stacklevel=2)
         saddle = jax.tree.map(lambda part: np.nan * part, stable)._replace(error=np.inf)
     return LockedOrbits(stable, saddle)
 
 
+def _above_fold(branch: Branch, coupling: float, units: Units) -> Orbit:
+    folds = branch.batch.coupling_law.has_spring and branch.has_fold
+    if folds and coupling <= branch.fold.at.coupling:
+        raise InputError(
+            f"there is no locked orbit at coupling {coupling * units.coupling:g}; "
+            f"they begin at K_bd = {branch.fold.at.coupling * units.coupling:.7g}"
+        )
+    return _on_side(branch, coupling, saddle=False)
+
+
 def _on_side(branch: Branch, coupling: float, saddle: bool) -> Orbit:
+    if not branch.batch.coupling_law.has_spring:
+        raise LostOrbit
     if branch.has_fold:
         return branch.at_coupling(coupling, saddle)
-    offsets = np.zeros(branch.batch.engines)
-    offsets[branch.laplacian.diagonal().argmin()] = np.pi * saddle
+    offsets = branch.balanced_offsets(coupling)
+    if saddle:  # turn the least coupled crank on to where its law falls through zero
+        rest, opposed = (branch.holding_angles(np.zeros(1), sign).angle[0] for sign in (1.0, -1.0))
+        loosest = branch.laplacian.diagonal().argmin()
+        offsets[loosest] += (opposed - rest) * (1 if loosest in branch.edges[0] else -1)
     return branch.near(coupling, offsets)
+
+
+def _reached(branch: Branch, coupling: float) -> Orbit:
+    """The orbit that the locked start leads to."""
+    batch = branch.batch
+    end = evaluate(batch, checked_start("locked", batch.engines), Options(_ACCURATE))
+    if end["regime"].item() != Regime.LOCKED:
+        raise InputError(
+            f"no locked orbit was found under the coupling law {batch.coupling_law.name!r}: from "
+            f"the locked start the motion is {Regime(end['regime'].item()).name.lower()}"
+        )
+    theta = end["final_theta"][:, 0]
+    return branch.near(coupling, np.unwrap(theta - theta[0]))
 
 
 def _described(batch: Batch, orbit: Orbit, units: Units) -> LockedOrbit:
@@ -164,6 +204,7 @@ def locked_branch(
         both attributes. The attribute `fold_coupling` is the K of the fold.
     """
     family, batch, units = _single(system, "locked_branch")
+    require_spring(family, "locked_branch")
     points = whole_number("points", points, least=3)
     with _orbit_required():
         branch = Branch(batch)
@@ -230,7 +271,7 @@ def _sampled(
                 break
         known += side
         ends.append(difference(side[-1].at))
-    if branch.batch.engines == 2:
+    if branch.batch.engines == 2 and branch.batch.coupling_law == SINE:
         # The pendulum's K = K_bd / sin d lets one spacing serve both sides.
         ends = list(middle + onward * np.arccos(branch.fold.at.coupling / highest) * np.r_[-1, 1])
     stable_end, saddle_end = ends

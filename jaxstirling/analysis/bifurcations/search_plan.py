@@ -75,7 +75,7 @@ class Premises(NamedTuple):
     """What the search knows of one member beforehand."""
 
     free_speeds: Float[np.ndarray, " engine"]
-    degrees: Float[np.ndarray, " engine"]  # Σ_j |A_ij|
+    degrees: Float[np.ndarray, " engine"]  # Σ_j |A_ij|, times the coupling law's steepest slope
     damping: float
     backward: float  # K_bd, or NaN
     estimate: float  # of K_fd, or NaN

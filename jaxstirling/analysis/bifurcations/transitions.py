@@ -29,7 +29,7 @@ from .drifting import Ending, end_of_drifting
 from .host import computed, meanwhile
 from .search_plan import Effort, Premises
 from .trials import side_by_side
-from .unlocking import NOT_FOUND, Unlocking, require_joined, unlocking
+from .unlocking import NOT_FOUND, Unlocking, require_joined, require_spring, unlocking
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -51,13 +51,13 @@ def transitions(system: System | Description, **parameters: ArrayLike) -> "xr.Da
 
     Args:
         system: A `System` or `Rig` of two engines or more, on any connected network. Its own
-            coupling is not used.
+            coupling is not used. Its coupling law must depend on the angle.
         **parameters: Any but `coupling`, as for `sweep`.
 
     Returns:
         A dataset with `backward` (K_bd) and `forward` (K_fd), each with a bracket, as `_lower` and
-        `_upper`, and the driven pendulum's `_estimate`. The drifting start drifted at every
-        coupling tried up to `forward_lower`, and at none from `forward_start` on. Above
+        `_upper`, and for the sine the driven pendulum's `_estimate`. The drifting start drifted at
+        every coupling tried up to `forward_lower`, and at none from `forward_start` on. Above
         `forward_upper` no start did. `speed_ratio` is that of the fastest engine to the slowest
         in the last drifting motion. `backward_kind` is "fold", "period_doubling", "torus" or
         "branch_point"; "none" if K_bd is 0, and "unknown" if it is NaN. `status` is:
@@ -78,6 +78,7 @@ def transitions(system: System | Description, **parameters: ArrayLike) -> "xr.Da
     require_x64()
     family = family_of(system)
     require_joined(family, "transitions")
+    require_spring(family, "transitions")
     if "coupling" in parameters:
         raise InputError("transitions finds the coupling, so it takes no value of it")
     grid = Grid(family, parameters)
@@ -156,10 +157,11 @@ def _premises(
     boost = np.sign(free) * (np.ptp(free, axis=0) / 2 + _RIPPLES * swing)
     fast = State(drifting.theta, free + np.where(abs(free) == fastest, boost, 0))
     degrees = abs(laplacian(batch.network, batch.engines).diagonal())
+    stiffness = np.broadcast_to(computed(Batch.law_sizes, batch).stiffness, batch.members)
     for member, forward in enumerate(np.asarray(estimates.forward)):
         yield Premises(
             free_speeds=free[:, member],
-            degrees=degrees,
+            degrees=degrees * stiffness[member],
             damping=float(scales.damping[member]),
             backward=backward[member].coupling,
             estimate=forward,

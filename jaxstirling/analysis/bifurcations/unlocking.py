@@ -47,8 +47,20 @@ def require_joined(family: Family, purpose: str) -> None:
         )
 
 
+def require_spring(family: Family, purpose: str) -> None:
+    """Refuse a coupling law whose locked orbits, if it has any, do not end in a fold of its own."""
+    if not family.coupling_law.has_spring:
+        raise InputError(
+            f"{purpose} does not apply to the coupling law {family.coupling_law.name!r}, which "
+            "does not depend on the angle, and so holds no load at equal speeds. Use sweep() or "
+            "hysteresis() to see how the speeds approach each other."
+        )
+
+
 def unlocking(member: Batch) -> Unlocking:
     """K_bd of a batch of one."""
+    if not member.coupling_law.has_spring:
+        return NOT_FOUND
     try:
         branch = Branch(member)
         return _end_of_stability(branch) if branch.has_fold else Unlocking(0, 0, 0, "none")

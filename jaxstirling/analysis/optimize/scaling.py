@@ -69,7 +69,7 @@ def scaling_of(
     # A first guess of zero says nothing about a parameter's size. Its bounds may.
     span = np.where(np.isfinite(upper - lower) & (upper > lower), (upper - lower) / _STRETCH, 1)
     unit = np.where(own > 0, own, span)
-    weak = _WEAK_COUPLING * abs(stall_torques(family)).mean() / family.engines
+    weak = _WEAK_COUPLING * stall_coupling(family) / family.engines
     unit[variables.belong_to("coupling")] = weak
     away_from_zero = (lower > 0) | (upper < 0)
     unit = np.where(away_from_zero, np.minimum(abs(lower), abs(upper)), unit)
@@ -93,6 +93,13 @@ def stall_torques(family: Family) -> Float[np.ndarray, " engine"]:
         cause = "delta_t, or a rig's swing, is 0" if system.engine.built_in else "it has no drive"
         raise InputError(f"the engine cannot turn: {cause}")
     return stall * units.torque
+
+
+def stall_coupling(family: Family) -> float:
+    """The coupling at which an edge can exert the mean stall torque, in the user's units."""
+    system, units = family.system()
+    size = float(np.max(Batch.of(system).law_sizes().torque)) or 1.0
+    return abs(stall_torques(family)).mean() / size * (units.coupling / units.torque)
 
 
 def allows(family: Family, name: str, value: float) -> bool:

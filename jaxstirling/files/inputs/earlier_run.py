@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...model.coupling import SINE
 from ...model.loads import CONSTANT
 from ...model.network import Network, from_edges
 from ...model.starts import STARTS
@@ -22,6 +23,7 @@ class EarlierRun(NamedTuple):
     model: str
     si: bool
     load_law: str
+    coupling_law: str
 
 
 def is_result(table: Table) -> bool:
@@ -65,7 +67,7 @@ def earlier_run(table: Table) -> EarlierRun | None:
     if not settings or any(each.get("kind") != "sweep" for each in settings.values()):
         return None
     first = next(iter(settings.values()))
-    for key in ("network", "model", "unit_system", "engines", "load_law"):
+    for key in ("network", "model", "unit_system", "engines", "load_law", "coupling_law"):
         if any(each.get(key) != first.get(key) for each in settings.values()):
             raise table.error(f"it joins results that differ in their {key}; run each on its own")
 
@@ -90,4 +92,5 @@ def earlier_run(table: Table) -> EarlierRun | None:
         first["model"],
         first["unit_system"] == "SI",
         first.get("load_law", CONSTANT.name),
+        first.get("coupling_law", SINE.name),
     )

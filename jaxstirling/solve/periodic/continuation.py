@@ -1,7 +1,8 @@
 """Follow one member's locked orbit as the coupling changes, by pseudo-arclength continuation.
 
 The branch is the one on which the cranks come into step as K grows. Going down it turns back at a
-fold, and goes up again as the saddle.
+fold, and goes up again as the saddle. Under another law than the sine, it is the branch on which
+each edge climbs the highest peak of its law.
 """
 
 import functools
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import brentq
 
-from ...model.coupling import laplacian
+from ...model.coupling import SINE, CouplingLaw, Holding, laplacian
 from ...model.dynamics import Batch
 from ...model.rotation import common_motion
 from ...runtime.threads import interruptible
@@ -24,7 +25,8 @@ _UNCOUPLED = -100.0  # as ln K
 _SPRING = 1e-3  # holds uncoupled cranks together; any value well above their torques will do
 _NO_SURPLUS = 1e-16  # a torque; a hundred times the rounding of the gas's
 # The widest phase difference on an edge, by linear theory, at which the descent begins. On a tree
-# the fold lies at 1. The smaller ones are for networks on which it comes sooner.
+# the fold lies at 1. The smaller ones are for networks on which it comes sooner. Under another law,
+# these are shares of the most that an edge can carry.
 _FIRST_ANGLES = (0.7, 0.35, 0.15)
 # Of a step, as the most that ln K, a harmonic or the phase difference on an edge changes. A branch
 # point is stepped over once the shortest has failed to split it into two branches that pass close.
@@ -42,6 +44,7 @@ class LostOrbit(Exception):
 
 
 _common_motion = interruptible(jax.jit(common_motion))
+_holding = interruptible(jax.jit(CouplingLaw.holding, static_argnums=0))
 
 
 class Branch:
@@ -64,6 +67,21 @@ class Branch:
     def across_edges(self, offsets: Float[np.ndarray, " engine"]) -> Float[np.ndarray, " edge"]:
         first, second = self.edges
         return offsets[first] - offsets[second]
+
+    def holding_angles(self, torques: Float[np.ndarray, " edge"], sign: float = 1.0) -> Holding:
+        """Where each edge carries a torque, per unit of K. The sine is taken as linear."""
+        if (law := self.batch.coupling_law) == SINE:
+            angles = torques if sign > 0 else np.pi - torques
+            return Holding(angles, abs(torques) < 1, np.ones_like(torques))  # type: ignore[arg-type]
+        return jax.device_get(_holding(law, torques, sign))
+
+    def balanced_offsets(self, coupling: float) -> Float[np.ndarray, " engine"]:
+        """About the offsets of the stable orbit. On loops they fit the edges' angles best."""
+        first, second = self.edges
+        angles = self.holding_angles(self.across_edges(self._strain) / coupling).angle
+        flows, size = -self.laplacian[self.edges] * angles, self.batch.engines
+        pulls = np.bincount(first, flows, size) - np.bincount(second, flows, size)
+        return np.linalg.solve(self.laplacian + self.laplacian.max(), pulls)
 
     def near(self, coupling: float, offsets: Float[np.ndarray, " engine"]) -> Orbit:
         """The orbit at a coupling whose offsets are about those given."""
@@ -88,10 +106,13 @@ class Branch:
         A resonance bends the branch to and fro. Then it is the lowest that ends a stable part or,
         if none does, the first.
         """
+        strains = self.across_edges(self._strain)
+        if not ((most := self.holding_angles(strains).most) > 0).all():
+            raise LostOrbit  # some edge would have to pull in a direction in which its law cannot
         for angle in _FIRST_ANGLES:
-            coupling = abs(self.across_edges(self._strain)).max() / angle
+            coupling = abs(strains / most).max() / angle
             try:
-                start = _reversed(self.near(coupling, self._strain / coupling))
+                start = _reversed(self.near(coupling, self.balanced_offsets(coupling)))
             except LostOrbit:
                 continue
             if folds := list(self._minima(start)):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...model.arrays import PerMember, choose
+from ...model.coupling import SINE
 from ...model.dynamics import Batch, batch_field
 from ...model.scales import Scales
 from ...model.state import State
@@ -23,13 +24,16 @@ _RTOL = 1e-8
 @interruptible
 @jax.jit
 def at_widest(batch: Batch, state: State, duration: PerMember) -> State:
-    """The state within the next `duration` at which the two cranks are most opposed."""
+    """The state within the next `duration` at which the two cranks are furthest from rest."""
     step = step_size.first_step(abs(state.omega), Scales.of(batch), jnp.full_like(duration, _RTOL))
     step = jnp.minimum(step, step_size.stable_step(batch))
     steps = jnp.minimum(jnp.nan_to_num(duration / step), _MOST_STEPS).astype(int)
 
+    law = batch.coupling_law
+    rest = 0.0 if law == SINE else law.holding(jnp.zeros_like(duration)).angle
+
     def alignment(state: State) -> PerMember:
-        _, cos = sincos(state.theta[0] - state.theta[1])
+        _, cos = sincos(state.theta[0] - state.theta[1] - rest)
         return cos
 
     def advance(number: Array, carry: tuple[Motion, State]) -> tuple[Motion, State]:
