@@ -64,6 +64,10 @@ _HANDICAP = 2e-3
 # Every member's sizes are sampled, so these are few. A prime number of angles lets no low harmonic
 # hide, and the speeds include 0, at which a clutch is steepest.
 _SIZED_ANGLES, _SIZED_SPEEDS = TURN * np.arange(-15, 16) / 31, np.linspace(-1, 1, 5)
+# The ripple makes the speeds of two cranks differ by up to about this share of their free speed.
+_RIPPLE = 0.15
+# A damper alone can hold engines whose free speeds are closer than this on an unstable orbit.
+_ALIKE = 1e-2
 # A user's function is tried at these speeds, which span those of dimensionless engines and of rigs.
 # It must be finite up to `_SLOW`, since the ripple of any two engines differs by that much.
 _TRIED_SPEEDS, _SLOW = np.append(0, np.outer([1, -1], np.geomspace(1e-4, 10, 11))), 4e-3
@@ -95,7 +99,6 @@ class CouplingLaw:
     Attributes:
         exponent: The power of the speed, for a built-in law.
         digest: What the function computes, for a user's.
-        has_spring: Whether it depends on the angle.
         has_damper: Whether it depends on the speed.
     """
 
@@ -103,12 +106,19 @@ class CouplingLaw:
     function: CouplingFunction = dataclasses.field(compare=False, repr=False)
     exponent: int | None = None
     digest: str = ""
-    has_spring: bool = True
     has_damper: bool = False
 
     @property
     def built_in(self) -> bool:
         return self.exponent is not None
+
+    @property
+    def has_spring(self) -> bool:
+        """Whether its torque at equal speeds depends on the angle, so that it can hold a load."""
+        if self.built_in:
+            return self == SINE
+        with outside_any_trace():
+            return bool(np.ptp(self(jnp.asarray(_TABLE), jnp.zeros(len(_TABLE)))) > 0)
 
     @property
     def argument(self) -> str | CouplingFunction:
@@ -135,10 +145,12 @@ class CouplingLaw:
             return sin_difference(first, second)
         return self(first.theta - second.theta, first.omega - second.omega)
 
-    def sizes(self, spread: PerMember, engines: int) -> LawSizes:
-        """For so many engines, whose speeds differ by up to `spread`."""
-        if self.built_in:
-            return LawSizes(spread, 0.0, 1.0, True) if self.has_damper else SINE_SIZES
+    def sizes(self, free: PerEngine) -> LawSizes:
+        """For engines with these free speeds."""
+        fastest, gap = abs(free).max(0), jnp.ptp(free, axis=0)
+        spread, unlike = gap + _RIPPLE * fastest, gap > _ALIKE * fastest
+        if self == VISCOUS:
+            return LawSizes(spread, 0.0, 1.0, unlike)
         # A zero that depends on the members keeps XLA from working out all samples as it compiles.
         zero = 0 * spread[None, None]
         angles = _SIZED_ANGLES.astype(spread.dtype)[:, None, None] + zero
@@ -151,8 +163,9 @@ class CouplingLaw:
         )
         # A pair can linger on an unstable orbit only if it is in step. More engines count as
         # cohesive within a quarter turn.
-        near = abs(_SIZED_ANGLES) <= (np.pi / 2 if engines > 2 else 0)
-        restores = stiffness[near].min((0, 1)) > 0 if self.has_spring else True
+        near = abs(_SIZED_ANGLES) <= (np.pi / 2 if len(free) > 2 else 0)
+        restores = stiffness[near].min((0, 1)) > 0
+        restores |= (stiffness == 0).all((0, 1)) & unlike
         return LawSizes(
             torque=abs(torque).max((0, 1)),
             # A jump has no slope, but it throws the cranks back as a spring of its height does.
@@ -241,7 +254,7 @@ def _viscous(angle: Array, speed: Array) -> Array:
 
 
 SINE, SINE_SIZES = CouplingLaw("sine", _sine, 0), LawSizes(1.0, 1.0, 0.0, True)
-VISCOUS = CouplingLaw("viscous", _viscous, 1, has_spring=False, has_damper=True)
+VISCOUS = CouplingLaw("viscous", _viscous, 1, has_damper=True)
 COUPLING_LAWS = {law.name: law for law in (SINE, VISCOUS)}
 
 
@@ -266,7 +279,6 @@ def coupling_law_of(law: str | CouplingFunction) -> CouplingLaw:
         f"function {getattr(law, '__name__', type(law).__name__)}",
         law,
         digest=traced.digest,
-        has_spring=reads_first_argument(lambda angle, speed: law(angle, speed), ENTRY, ENTRY),
         has_damper=reads_first_argument(lambda speed, angle: law(angle, speed), ENTRY, ENTRY),
     )
 

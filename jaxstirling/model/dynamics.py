@@ -55,8 +55,6 @@ from .system import System, require_system
 
 # A law that is not linear in its load is solved for the load by this many steps of Newton's method.
 _LOAD_STEPS = 8
-# The ripple makes the speeds of two cranks differ by up to about this share of their free speed.
-_RIPPLE = 0.15
 
 
 @jax.tree_util.register_dataclass
@@ -131,10 +129,7 @@ class Batch(Parameters):
         if self.operating_point and self.operating_point.law_sizes:
             return jax.tree.map(lambda rows: rows[0], self.operating_point.law_sizes)
         free = jnp.nan_to_num(lax.stop_gradient(self.free_speed()), posinf=0, neginf=0)
-        spread = jnp.ptp(free, axis=0)
-        sizes = self.edge_law().sizes(spread + _RIPPLE * abs(free).max(0), self.engines)
-        # Without a spring, only the ripple decides whether equal engines stay in step.
-        return sizes._replace(gathers=sizes.gathers & (self.coupling_law.has_spring | (spread > 0)))
+        return self.edge_law().sizes(free)
 
     def _strength(self, size: PerMember | float = 1.0) -> PerEngine:
         """|K| Σ_j |A_ij|, times one of the `law_sizes`."""

@@ -26,7 +26,7 @@ from jaxtyping import Bool
 
 from .._checks import InputError, one_of, real_array
 from .arrays import TINY, Mask, NumPyOrJax, PerEngine, PerMember, choose
-from .coupling import SINE, CouplingLaw, pull
+from .coupling import SINE, VISCOUS, CouplingLaw, pull
 from .dynamics import Batch
 from .network import pair_weight
 from .rotation import common_motion
@@ -109,7 +109,7 @@ def _locked(batch: Batch, wanted: Mask) -> State:
     speed, surplus, _ = common_motion(batch)
     omega = jnp.broadcast_to(speed, surplus.shape)
     plain = State(jnp.full_like(omega, np.pi), omega)
-    if batch.engines == 1 or not batch.coupling_law.has_spring:
+    if batch.engines == 1 or batch.coupling_law == VISCOUS:
         return plain
 
     def balanced() -> State:

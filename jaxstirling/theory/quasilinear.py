@@ -152,7 +152,7 @@ def synchronized_speed(system: System) -> Float[Array, ""]:
     if len(system.loads) > 1 and not (law := coupling_law_of(system.coupling_law)).has_spring:
         raise checks.InputError(
             f"the theory of locked engines does not apply to the coupling law {law.name!r}, which "
-            "exerts no torque at equal speeds. Use average() or sweep()."
+            "has no spring to lock them. Use average() or sweep()."
         )
     damping = covered(system.engine).damping(0.0) + _load_damping(system)
     return (damping * speeds).sum() / damping.sum()

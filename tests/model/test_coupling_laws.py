@@ -68,7 +68,11 @@ def test_a_damper_matches_a_taylor_integrator():
 
 @pytest.mark.parametrize(
     ("law", "coupling", "start", "regime"),
-    [("viscous", 3e-4, "drifting", 1), (mixed, 2e-6, "drifting", 1), (mixed, 8e-6, "locked", 0)],
+    [
+        ("viscous", 3e-4, "drifting", 1),
+        pytest.param(mixed, 2e-6, "drifting", 1, marks=pytest.mark.slow),
+        pytest.param(mixed, 8e-6, "locked", 0, marks=pytest.mark.slow),
+    ],
 )
 def test_means_and_the_two_laws_of_thermodynamics(law, coupling, start, regime):
     found = js.average(js.System(LOADS, coupling, coupling_law=law), start, 1e-8)
@@ -91,12 +95,17 @@ def test_a_strong_damper_shortens_the_stable_step():
     [
         (mixed, True),
         ("viscous", True),
+        (lambda a, s: 0 * jnp.sin(a) + s, True),
         (lambda a, s: -jnp.sin(a), False),
         (lambda a, s: jnp.sin(a) - s, False),
     ],
 )
 def test_stability_is_watched_under_a_law_that_drives_cranks_apart(law, plain):
     assert Batch.of(js.System(LOADS, 1e-5, coupling_law=law)).attracts().item() == plain
+
+
+def test_stability_is_watched_where_a_damper_joins_equal_engines():
+    assert not Batch.of(js.System([2e-5, 2e-5], 3e-4, coupling_law="viscous")).attracts().item()
 
 
 def test_the_angle_that_holds_a_torque():
@@ -140,7 +149,7 @@ def test_theory_says_where_it_does_not_apply():
         (js.theory.fluxes, spring),
         (js.theory.locking_gain, damper),
         (js.transitions, damper),
-        (js.locked_branch, damper),
+        (js.locked_branch, damper.replace(coupling_law=lambda a, s: jnp.cos(a) ** 2 * s)),
     ]:
         with pytest.raises(ValueError, match="does not apply to the coupling law"):
             function(system)
@@ -157,6 +166,7 @@ def test_a_rigs_law_works_in_si_units(law):
     np.testing.assert_allclose((coupled - free) * units.torque, [-expected, expected], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_rig_file_and_a_command_keep_the_law(cli, tmp_path):
     js.save_rig(rig_of(coupling=1e-6, coupling_law="viscous"), "damped.toml")
     rig = js.load_rig("damped.toml")
@@ -171,6 +181,7 @@ def test_a_rig_file_and_a_command_keep_the_law(cli, tmp_path):
         js.save_rig(rig.replace(coupling_law=mixed), "other.toml")
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_another_law_is_refused(tmp_path):
     system, options = js.System(LOADS, coupling_law=mixed), {"checkpoint": tmp_path / "run"}
     js.sweep(system, coupling=[0, 1e-5], **options)

@@ -118,11 +118,12 @@ def locked_orbits(system: System | Description) -> LockedOrbits:
     with _orbit_required():
         branch = Branch(batch)
         try:
-            orbit = _above_fold(branch, coupling, units)
+            orbit: Orbit | None = _above_fold(branch, coupling, units)
         except LostOrbit:
             if batch.coupling_law == SINE:
                 raise
-            orbit = _reached(branch, coupling)
+            orbit = None
+        orbit = orbit or _reached(branch, coupling)
         stable = _described(batch, orbit, units)
     try:
         saddle = _described(batch, _on_side(branch, coupling, saddle=True), units)

@@ -52,8 +52,8 @@ def require_spring(family: Family, purpose: str) -> None:
     if not family.coupling_law.has_spring:
         raise InputError(
             f"{purpose} does not apply to the coupling law {family.coupling_law.name!r}, which "
-            "does not depend on the angle, and so holds no load at equal speeds. Use sweep() or "
-            "hysteresis() to see how the speeds approach each other."
+            "has no spring, and so holds no load at equal speeds. Use sweep() or hysteresis() to "
+            "see how the speeds approach each other."
         )
 
 
