@@ -86,9 +86,11 @@ def describe(options: dict[str, OptionValue], usual_engines: int = 2) -> Describ
     if network and is_path(network):
         network = from_file(network, len(loads), dialect.encoding, dialect.decimal, names)
 
-    laws = {"load_law": law or CONSTANT.name, "coupling_law": coupling_law or SINE.name}
+    law, coupling_law = law or CONSTANT.name, coupling_law or SINE.name
     base = (
-        rig.replace(loads=loads, network=network) if rig else System(loads, network=network, **laws)
+        rig.replace(loads=loads, network=network)
+        if rig
+        else System(loads, network=network, load_law=law, coupling_law=coupling_law)
     )
     return Described(_with_values(base, values, singles), values, files)
 

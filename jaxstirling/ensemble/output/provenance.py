@@ -97,8 +97,8 @@ def _gradients(names: tuple[str, ...]) -> bool | list[str]:
 
 def _laws(family: Family) -> dict[str, str]:
     """Nothing for a constant load or the sine, which is what a result that names no law has."""
-    laws = {"load_law": family.load_law, "coupling_law": family.coupling_law}
-    return {key: law.name for key, law in laws.items() if law not in (CONSTANT, SINE)}
+    names = {"load_law": family.load_law.name, "coupling_law": family.coupling_law.name}
+    return {key: name for key, name in names.items() if name not in (CONSTANT.name, SINE.name)}
 
 
 def _digest(text: str) -> str:
