@@ -259,18 +259,21 @@ def _sample_of(runs: Runs, lane: _Lane, failed: Mask) -> Sample:
 _WORK = Work(_begin, _advance)
 
 
-def started(inputs: tuple[Runs, Mask], chosen: Layout) -> tuple[_Course, Pool]:
+def started(inputs: tuple[Runs, Mask], chosen: Layout) -> tuple[list[Array], Pool]:
+    """The courses leave as bare arrays, since a stored program cannot return an engine."""
     runs, wanted = inputs
     with in_force(chosen):
         course, able = _course_of(runs)
         unknown = _sample_of(course.runs, _begin(course), jnp.ones_like(able))
         width = chosen.lanes(runs.batch.engines)
-        return course, Pool.of(_WORK, course, wanted & able, unknown, width)
+        return jax.tree.leaves(course), Pool.of(_WORK, course, wanted & able, unknown, width)
 
 
-def resumed(inputs: tuple[_Course, Pool, Array], chosen: Layout) -> Pool:
-    course, pool, rounds = inputs
+def resumed(inputs: tuple[Runs, list[Array], Pool, Array], chosen: Layout) -> Pool:
+    runs, arrays, pool, rounds = inputs
     with in_force(chosen):
+        outline, _ = jax.eval_shape(_course_of, runs)
+        course = jax.tree.unflatten(jax.tree.structure(outline), arrays)
         return pool.run(_WORK, course, rounds=rounds)
 
 
@@ -283,17 +286,16 @@ def capacity(processor: Processor, engines: int) -> int:
 def samples_on(processor: Processor, runs: Runs) -> Sample:
     """Make runs that are given as NumPy arrays, a few rounds at a time."""
     chosen, engines, count = layout.for_processor(processor), runs.batch.engines, len(runs.sample)
-    size, options = (
-        capacity(processor, engines),
-        chosen.compiler_options(engines * chosen.lanes(engines)),
-    )
+    size = capacity(processor, engines)
+    options = chosen.compiler_options(engines * chosen.lanes(engines))
 
     def call(function: Callable[..., Any], *inputs: object) -> Any:
         return Program.of(function, inputs, chosen, options, processor.device)(inputs)
 
     def further(pool: Pool, rounds: int) -> Pool:
-        return call(resumed, course, pool, np.int64(rounds))
+        return call(resumed, runs, course, pool, np.int64(rounds))
 
-    course, pool = call(started, padded(runs, size), np.arange(size) < count)
+    runs = padded(runs, size)
+    course, pool = call(started, runs, np.arange(size) < count)
     pool = in_instalments(further, pool, lambda pool: float(not pool.busy().any()), least=16)
     return jax.tree.map(lambda x: x[..., :count], pool.results)

@@ -11,6 +11,7 @@ import xarray as xr
 
 import jaxstirling as js
 import jaxstirling.plot
+from jaxstirling.runtime import programs
 from jaxstirling.solve import noisy
 from jaxstirling.solve.layout.card import Card, Rehearsal
 from jaxstirling.solve.stepping import brownian
@@ -129,6 +130,12 @@ def test_noise_depends_on_the_seed_and_not_on_chunks_or_threads():
     assert ds.power.dims == ("noise", "coupling") and "converged" not in ds
     xr.testing.assert_equal(ds, js.sweep(PAIR, **axes, **SHORT, chunk_size=1, threads=3))
     assert (ds.power != js.sweep(PAIR, **axes, **SHORT, seed=1).power).all()
+
+
+def test_stored_programs_give_the_same(monkeypatch):
+    first = js.sweep(PAIR, noise=1e-9, **SHORT)
+    monkeypatch.setattr(programs, "_compiled", {})
+    xr.testing.assert_equal(js.sweep(PAIR, noise=1e-9, **SHORT), first)
 
 
 def test_a_curve_stays_smooth_where_the_step_changes():
