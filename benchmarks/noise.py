@@ -1,4 +1,4 @@
-"""Noisy ensembles, beside a vectorised Runge–Kutta loop in C that gets all cores too.
+"""Noisy ensembles, beside a vectorised Runge–Kutta loop in C on one core and on all.
 
 The loop shares no code with jaxstirling, so the table also compares the two answers.
 """
@@ -18,8 +18,8 @@ from .peers import CORES, Members
 _COUPLING, _LOADS, _NOISE = 3e-5, (8.5324e-7, 1.2799e-5), 1e-8
 _TRANSIENT, _DURATION, _SAMPLES = 1e4, 4e4, 4096
 _LANES = 32  # as in noise.c
-# The loop's usual step, and the one that jaxstirling chooses here.
-_STEPS = (1.0, _DURATION / 12288)
+# The loop's step and cores. The last step is the one that jaxstirling chooses here.
+_LOOPS = ((1.0, 1), (1.0, CORES), (_DURATION / 12288, CORES))
 _FLAGS = ("-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-shared", "-fPIC")
 
 Job = Callable[[], tuple[float, float, float]]  # the mean power, its error, and the locked share
@@ -43,7 +43,7 @@ def _ours() -> Job:
     return job
 
 
-def _compiled(step: float) -> Job:
+def _compiled(step: float, cores: int) -> Job:
     with tempfile.TemporaryDirectory() as folder:
         library, source = Path(folder) / "noise.so", Path(__file__).with_suffix(".c")
         subprocess.run(["cc", *_FLAGS, source, "-o", library, "-lm"], check=True)
@@ -58,7 +58,7 @@ def _compiled(step: float) -> Job:
         return found
 
     def job() -> tuple[float, float, float]:
-        with ThreadPoolExecutor(CORES) as pool:
+        with ThreadPoolExecutor(cores) as pool:
             power, _, locked = np.hstack(list(pool.map(lanes, range(0, _SAMPLES, _LANES))))
         return power.mean(), power.std(ddof=1) / _SAMPLES**0.5, locked.mean()
 
@@ -66,7 +66,10 @@ def _compiled(step: float) -> Job:
 
 
 def run(rounds: int) -> Tables:
-    theirs = {f"Runge–Kutta in C, step {step:.3g}": (_compiled, step) for step in _STEPS}
+    theirs = {
+        f"C, step {step:.3g}, {cores} of {CORES} cores": (_compiled, step, cores)
+        for step, cores in _LOOPS
+    }
     timings = race({"jaxstirling": (_ours,), **theirs}, rounds)
     rows = [
         {

@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 
 STANDARD_ERROR = "_standard_error"  # ends the name of a mean's absolute error
 SHARES = {
-    "locked_share": "share of the samples that never slipped",
-    "failed_share": "share of the samples that failed",
+    "locked_share": "share that never slipped",
+    "failed_share": "share that failed",
 }
 _RELATIVE = ("error", "power_error", "efficiency_error")
 # What a picture of any noisy sweep can show, beside the standard errors.
