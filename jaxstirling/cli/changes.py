@@ -74,7 +74,7 @@ def _parsed(text: str, family: Family, length: float) -> Change:
                 f"with --rig only loads and the coupling can change, since the units follow the "
                 f"other parameters; got {name}"
             )
-        value = value / units.of("load" if base == "load" else "torque")
+        value = value / units.of(base)
     if not (0 <= begin <= end and begin * units.speed < length):
         raise InputError(
             f"--change {text} must begin within the run, which lasts {length / units.speed:g}, and "

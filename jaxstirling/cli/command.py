@@ -64,8 +64,7 @@ class _OneDevice(Command):
     def prepare(self, ctx: click.Context, stack: contextlib.ExitStack) -> None:
         if folder := _cache_folder(ctx, stack):
             _keep_other_programs(folder)
-        if device := ctx.params.pop("device"):
-            stack.enter_context(devices.placed(device))
+        stack.enter_context(devices.placed(ctx.params.pop("device")))
 
 
 class _ManyDevices(Command):

@@ -19,6 +19,7 @@ from ..ensemble.sweep import sweep as run_sweep
 from ..files.inputs.case_table import open_cases, read_cases
 from ..files.inputs.earlier_run import earlier_run, is_result
 from ..lab.rig import UNITS
+from ..model.coupling import COUPLING_LAWS, SINE
 from ..model.engines.conductance import Engine
 from ..model.loads import CONSTANT, LOAD_LAWS
 from ..model.state import State
@@ -230,6 +231,12 @@ def _from_cases(
         kept += ["load law"] if earlier.load_law != CONSTANT.name else []
     elif earlier and not options["load_law"]:
         table.doubts.append(f"this is a result of the load law {earlier.load_law}; see --load-law")
+    if earlier and not options["coupling_law"]:
+        if (law := earlier.coupling_law) in COUPLING_LAWS:
+            options = options | {"coupling_law": law}
+            kept += ["coupling law"] if law != SINE.name else []
+        else:
+            table.doubts.append(f"this is a result of the coupling law {law}; see --coupling-law")
     described = _described(options, usual_engines=engines)
     system = described.single("with --cases")
     family, chosen = family_of(system), start or (earlier and earlier.start) or "drifting"

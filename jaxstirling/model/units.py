@@ -25,6 +25,8 @@ class Units(NamedTuple):
             "rate": self.speed,
             "torque": self.torque,
             "per torque": 1 / self.torque,
+            "per coupling": 1 / self.coupling,
+            "power per coupling": power / self.coupling,
             "load": self.load,
             "coupling": self.coupling,
             "per load": 1 / self.load,

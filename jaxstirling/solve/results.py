@@ -220,7 +220,9 @@ def _derivative_errors(
     power = rows.power(abs(batch.loads)[None]) + error[None] * abs(changes.power)
     heat = rows.heat + error[None] * abs(changes.heat)
     efficiency = (power + abs(values.efficiency)[None] * heat) / abs(values.heat)[None]
-    observed = jax.vmap(batch.observer.named)(rows.observed) if batch.observer else {}
+    observed = {}
+    if batch.observer and rows.observed is not None:
+        observed = jax.vmap(batch.observer.named)(rows.observed)
     return DerivativeErrors(power, efficiency, observed)
 
 

@@ -21,7 +21,7 @@ from ...solve.average import average
 from ...solve.averaging.regime import Regime
 from .objective import Function, Objective
 from .optimum import has_formula
-from .scaling import PerVariable, allows, stall_loads, stall_torques
+from .scaling import PerVariable, allows, stall_coupling, stall_loads
 from .unknowns import Source, Variables
 
 FORMULA_TOLERANCE = 1e-9  # far above rounding, and far below the 1e-2 of a wrong formula
@@ -198,7 +198,7 @@ def _sizes(variables: Variables) -> PerVariable:
     values, family = abs(variables.gather(variables.given)), variables.family
     sizes = np.where(values > 0, values, 1)
     sizes[variables.belong_to("load")] = abs(stall_loads(family)).mean() / 2
-    sizes[variables.belong_to("coupling")] = abs(stall_torques(family)).mean() / 2
+    sizes[variables.belong_to("coupling")] = stall_coupling(family) / 2
     return sizes
 
 

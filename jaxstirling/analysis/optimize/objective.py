@@ -195,7 +195,7 @@ def long_run_columns(
     columns = evaluate(batch, first, options)
     found = {name: np.moveaxis(x, -1, 0) for name, x in in_user_units(columns, units).items()}
     for name in options.gradients:
-        per_unit = units.speed / (units.load if name == "load" else units.torque)
+        per_unit = units.speed / (units.load if name == "load" else units.coupling)
         found[f"d_omega_d_{name}"] = (columns[f"d_omega_d_{name}"] * per_unit).T
     state = State(columns["final_theta"].T, (columns["final_omega"] * units.speed).T)
     observed = {

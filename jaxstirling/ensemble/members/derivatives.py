@@ -94,7 +94,7 @@ def _direction(
     if values.get(base) is None:  # the batch has it as it is
         return _Direction({base: pick}, 1.0, Units(0.0, 0.0, 0.0, 0.0))
     # The solver judges a derivative's error per step, so a step has to be of a natural size.
-    step = {"load": units.load, "coupling": units.torque}.get(base)
+    step = {"load": units.load, "coupling": units.coupling}.get(base)
     if step is None:
         size = abs(values[base] * pick).max(0)
         step = np.where(size > 0, size, 1.0)

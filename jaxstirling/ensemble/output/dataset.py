@@ -45,9 +45,9 @@ RESULTS = {
     "lyapunov": ("Lyapunov exponent", "rate"),
     "lyapunov_error": ("standard error of the Lyapunov exponent", "rate"),
     "lyapunov_converged": ("Lyapunov exponents within their tolerance", ""),
-    "d_efficiency_d_coupling": ("d efficiency / d coupling", "per torque"),
+    "d_efficiency_d_coupling": ("d efficiency / d coupling", "per coupling"),
     "d_efficiency_d_load": ("d efficiency / d load", "per load"),
-    "d_power_d_coupling": ("d power / d coupling", "speed"),
+    "d_power_d_coupling": ("d power / d coupling", "power per coupling"),
     "d_power_d_load": ("d power / d load", "power per load"),
     "gradient_error": ("estimated relative error of the gradients", ""),
 }
@@ -93,7 +93,10 @@ def labelled(name: str, dimension: str, family: Family) -> dict[str, str]:
     """A variable's attributes."""
     load = family.unit_of("load")
     per_load = {"load": load, "per load": f"1/({load})", "power per load": f"W/({load})"}
-    return {"long_name": name, "units": (_SI | per_load)[dimension] if family.si else "1"}
+    coupling = family.unit_of("coupling")
+    of_laws = per_load | {"coupling": coupling, "per coupling": f"1/({coupling})"}
+    of_laws["power per coupling"] = "rad/s" if coupling == "N m" else f"W/({coupling})"
+    return {"long_name": name, "units": (_SI | of_laws)[dimension] if family.si else "1"}
 
 
 def flags(kinds: type[enum.IntEnum]) -> dict[str, object]:

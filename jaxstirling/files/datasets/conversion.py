@@ -59,7 +59,7 @@ def of_optimum(found: Optimum, **settings: float) -> xr.Dataset:
     steps = {found.objective: (history["value"], found.objective, dimension)}
     loads = {"load": (history["loads"], "load", "load")}
     per_run = {
-        "coupling": (np.atleast_1d(found.coupling), "coupling", "torque"),
+        "coupling": (np.atleast_1d(found.coupling), "coupling", "coupling"),
         "stopped": (np.atleast_1d(found.stopped).astype(object), "why the run ended", ""),
         "converged": (np.atleast_1d(found.converged), "at a maximum within the bounds", ""),
         "reached": (np.atleast_1d(found.reached), "the start leads to the best motion", ""),

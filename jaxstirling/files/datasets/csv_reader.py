@@ -130,7 +130,8 @@ class ResultFile:
         first, *others = self.descriptions.values()
         common = Metadata(**first)
         for other in others:
-            for key in ("kind", "model", "load_law", "unit_system", "engines", "network"):
+            laws = "load_law", "coupling_law"
+            for key in ("kind", "model", *laws, "unit_system", "engines", "network"):
                 if other["attrs"].get(key) != first["attrs"].get(key):
                     raise InputError(f"{self.path} joins results that differ in their {key}")
             agreed = {k: v for k, v in common["attrs"].items() if other["attrs"].get(k) == v}

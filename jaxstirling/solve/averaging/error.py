@@ -179,7 +179,8 @@ def _beats(omega: PerEngine, batch: Batch) -> tuple[Frequencies, Frequencies]:
         torque = batch.largest_coupling_torque()
     else:
         frequencies = abs(omega[network.first] - omega[network.second])
-        torque = abs(batch.coupling * network.weight[:, None])
+        largest_law = jnp.reshape(batch.law_sizes().torque, (1, -1))
+        torque = abs(batch.coupling * largest_law * network.weight[:, None])
     return frequencies, jnp.broadcast_to(torque, frequencies.shape)
 
 

@@ -128,7 +128,8 @@ class FixedStepper(Stepper):
     def begin(self, batch: Batch, task: Task, directions: Directions) -> Stepping:
         step, yes = task.plan.first, jnp.ones(batch.members, bool)
         motion = Motion(task.start, jnp.zeros((DEPTH, *task.start.omega.shape), step.dtype))
-        earlier = batch.observer and Estimate.unknown(batch, sensitivities.count(directions))
+        tangents = sensitivities.count(directions)
+        earlier = Estimate.unknown(batch, tangents) if batch.observer else None
         control = _Control(jnp.zeros_like(step), yes, yes, earlier)
         return Stepping(motion, sensitivities.zeros(motion, directions), step, control)
 

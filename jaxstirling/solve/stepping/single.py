@@ -99,6 +99,6 @@ def rounding_error(batch: Batch, scales: Scales) -> PerMember:
         return abs(gap.mean(0)) + jnp.sqrt((gap**2).mean(0) / _SAMPLES)
 
     torque, heat = map(effect, equations(np.float32), equations(np.float64))
-    of_speed = torque / (jnp.maximum(batch.damping(), scales.damping[None]) * speed)
+    of_speed = torque / (jnp.maximum(batch.own_damping(), scales.damping[None]) * speed)
     sampled = jnp.maximum(of_speed.max(0), heat.sum(0) / scales.heat)
     return _OF_SUMS + _LEFT_IN_A_RUN * sampled
