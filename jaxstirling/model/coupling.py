@@ -28,7 +28,6 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from .._checks import InputError, one_of
-from ..runtime.substitution import substituted
 from ..runtime.tracing import (
     ENTRY,
     outside_any_trace,
@@ -39,7 +38,7 @@ from ..runtime.tracing import (
 from .arrays import TINY, Mask, Parameter, PerEngine, PerMember, conformed, like
 from .network import Network, with_edges
 from .state import Crank
-from .trig import TURN, sincos
+from .trig import TURN
 from .units import Units
 
 CouplingFunction: TypeAlias = Callable[[Array, Array], Array]
@@ -53,8 +52,6 @@ FEW_ENGINES = 4
 _Term = Callable[[Crank, Crank], Array]
 
 _NAME = "coupling_law(angle, speed)"
-# With XLA's own sine, a pair's step would take several times as long; see `trig`.
-_TRIG = {"sin": lambda x: sincos(x)[0], "cos": lambda x: sincos(x)[1]}
 
 # A table of a law has this many angles, 0 among them. It resolves some tens of harmonics.
 _TABLE = TURN * np.arange(-128, 128) / 256
@@ -137,7 +134,7 @@ class CouplingLaw:
 
     def __call__(self, angle: Array, speed: Array) -> Array:
         angle, speed = jnp.broadcast_arrays(angle, speed)
-        return conformed(substituted(self.function, _TRIG, angle, speed), angle, speed)
+        return conformed(self.function(angle, speed), angle, speed)
 
     def between(self, first: Crank, second: Crank) -> Array:
         """The law on the edge from one crank to another."""
