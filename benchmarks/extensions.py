@@ -1,7 +1,9 @@
-"""What a user's engine costs, beside the built-in one. It adds one small term to the torque."""
+"""What a user's engine and other coupling laws cost, beside the paper's."""
 
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from . import grids
 from .harness import Tables, race, ratio
@@ -11,6 +13,7 @@ _WORK = {
     "the locked branch": grids.LOCKED.members(),
     "one `average`": None,
 }
+_LAWS = ("sine", "viscous", "a function with `jnp.sin`", "the same with `Crank.at`")
 
 
 def job(work: str, own: bool) -> Callable[[], Any]:
@@ -38,5 +41,37 @@ def _row(work: str, rounds: int) -> dict[str, object]:
     }
 
 
+def _law(name: str) -> Any:
+    import jax.numpy as jnp
+
+    import jaxstirling as js
+
+    return {
+        "a function with `jnp.sin`": lambda angle, speed: jnp.sin(angle - 0.6) + 10 * speed,
+        "the same with `Crank.at`": lambda angle, speed: (
+            js.Crank.at(angle - 0.6, speed).sin + 10 * speed
+        ),
+    }.get(name, name)
+
+
+def steps_under(law: str) -> Callable[[], Any]:
+    """Drifting pairs that all take the same number of steps, since they cannot converge in it."""
+    import jaxstirling as js
+
+    system, loads = js.System(coupling=2e-6, coupling_law=_law(law)), np.linspace(2e-5, 4e-5, 1024)
+    return lambda: float(js.sweep(system, rtol=1e-12, max_steps=5000, load2=loads)["steps"].sum())
+
+
 def run(rounds: int) -> Tables:
-    return {"An engine with drag": [_row(work, rounds) for work in _WORK]}
+    laws = race({law: (steps_under, law) for law in _LAWS}, rounds)
+    sine = laws["sine"]
+    return {
+        "An engine with drag": [_row(work, rounds) for work in _WORK],
+        "Coupling laws": [
+            {
+                "law": law,
+                "time per step, over the sine's": ratio(each, sine, sine.result / each.result),
+            }
+            for law, each in laws.items()
+        ],
+    }

@@ -56,6 +56,11 @@ def checked_solver(solver: object) -> Solver:
 
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(f"solver must be a diffrax solver such as diffrax.Tsit5(), got {solver!r}")
+    if type(solver).__module__.startswith(f"{__package__}."):
+        raise InputError(
+            "solver cannot be Adams, which needs constant steps; leave solver out for the tuned "
+            "path, which takes those steps, or choose one such as diffrax.Tsit5()"
+        )
     if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
         raise InputError(
             f"solver {type(solver).__name__} needs its equation split into several terms; "
