@@ -24,6 +24,9 @@ _NEGLIGIBLE = 1e-3
 # Derivatives converge more slowly than values, since their tangents grow with time. They are run
 # to this many times rtol, and at least to the 5% that still gives a direction to climb in.
 _GRADIENT_FACTOR, _LOOSEST_GRADIENT = 100, 0.05
+# Rounding disturbs a derivative up to this many times as much as a mean, over so many decay times.
+# Beyond those the noise grows with the tangents, until it would leave no usable derivative.
+_TANGENT_NOISE, _DECAY_TIMES, _MOST_NOISE = 2500, 50, 8e-3
 # A parameter changes the error of the means at a multiple of the rate at which it changes the
 # means, plus a share of the rate at which its torque could. Both were fitted so that three errors
 # cover 99% of the derivatives of random pairs.
@@ -136,6 +139,12 @@ def relative_size(
 def derivative_tolerance(rtol: PerMember) -> PerMember:
     """The relative error to which derivatives are run."""
     return (_GRADIENT_FACTOR * rtol).clip(max=_LOOSEST_GRADIENT)
+
+
+def derivative_noise(rounding: PerMember, duration: PerMember, scales: Scales) -> PerMember:
+    """The relative error that single precision's `rounding` leaves in the derivatives."""
+    growth = jnp.maximum(duration * scales.damping / _DECAY_TIMES, 1)
+    return jnp.minimum(_TANGENT_NOISE * rounding * growth, _MOST_NOISE)
 
 
 def rounding_error(means: Observables, batch: Batch, scales: Scales) -> PerMember:

@@ -70,7 +70,7 @@ def program_for(processor: Processor, problem: Problem, method: Method, size: in
     """The program that takes so many members of such a problem at a time."""
     chosen, engines = layout.for_processor(processor), problem.batch.engines
     hands_over = processor.is_card and bool(devices.host())
-    method = method.on(processor, problem.request.rtol.min())
+    method = method.on(processor, problem.request.rtol.min(), bool(problem.directions))
     method = dataclasses.replace(method, with_fallback=False, hands_over=hands_over)
     tangents = sensitivities.count(problem.directions)
     lanes = min(chosen.lanes(engines, tangents, method.in_single, method.solver is None), size)

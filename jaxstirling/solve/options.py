@@ -23,6 +23,8 @@ _MOST_SAMPLES = 2**32  # that have different noise
 
 # Rounding alone leaves about a quarter of these in the means.
 _TIGHTEST = {"double": 1e-12, "single": 1e-6}
+# In single precision derivatives settle to about 1e-3, which is what this rtol asks of them.
+_TIGHTEST_FOR_DERIVATIVES = 1e-5
 PRECISIONS = ("auto", "double", "single")
 _LOOSEST = 0.1  # looser would save nothing, since the shortest window is already that good
 
@@ -89,11 +91,12 @@ class Method:
     def in_single(self) -> bool:
         return self.precision == "single" and self.solver is None
 
-    def on(self, processor: Processor, rtol: float) -> "Method":
+    def on(self, processor: Processor, rtol: float, differentiates: bool) -> "Method":
         """With "auto" decided: single where float64 is slow, if the tightest `rtol` allows it."""
         if self.precision != "auto":
             return self
-        pays = processor.has_slow_float64 and rtol >= _TIGHTEST["single"] and bool(devices.host())
+        tightest = _TIGHTEST_FOR_DERIVATIVES if differentiates else _TIGHTEST["single"]
+        pays = processor.has_slow_float64 and rtol >= tightest and bool(devices.host())
         return dataclasses.replace(self, precision="single" if pays else "double")
 
 

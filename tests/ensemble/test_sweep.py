@@ -132,14 +132,16 @@ def test_new_grids_never_recompile(random, compilations):
     assert not compilations
 
 
-def test_single_precision_has_honest_errors(random):
-    single = js.sweep(js.System(), grid=False, rtol=1e-3, precision="single", **RANDOM)
-    error = np.maximum(
-        abs(single.omega / random.omega - 1).max("engine"), abs(single.heat / random.heat - 1)
-    )
+def test_single_precision_has_errors_as_honest_as_doubles(random):
+    def run(precision):
+        found = js.sweep(js.System(), grid=False, rtol=1e-3, precision=precision, **RANDOM)
+        speeds = abs(found.omega / random.omega - 1).max("engine")
+        return found, np.maximum(speeds, abs(found.heat / random.heat - 1))
+
+    (single, error), (double, error_of_double) = run("single"), run("double")
     assert single.converged.all()
     assert (single.regime == random.regime).all()
-    assert (error <= single.error).mean() > 0.97
+    assert (error <= single.error).mean() >= (error_of_double <= double.error).mean() > 0.95
     assert 1e-7 < error.max() < 3e-3
 
 

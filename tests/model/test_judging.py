@@ -33,11 +33,15 @@ TERMS = [
 ]
 
 
+def in_equations(batch, scales, start):
+    return scales.jumps
+
+
 def judged(test, batch):
     def judge(batch):
         start, rtol = named_start(batch, jnp.zeros(1, bool)), jnp.full(batch.members, 1e-6)
         scales = smoothness.assessed(batch, Scales.of(batch), start, rtol)
-        return scales.is_smooth(), test(batch, scales, start, rtol)
+        return scales.is_smooth(), test(batch, scales, start)
 
     return jax.jit(judge)(batch)
 
@@ -55,7 +59,7 @@ def test_jumps_and_kinks_are_found_anywhere_among_the_states():
 
     family = family_of(js.System([1e-5], engine=Any()))
     batch, _ = family.batch({"term": np.arange(len(TERMS))}, len(TERMS))
-    smooth, jumps = judged(smoothness.equations_jump, batch)
+    smooth, jumps = judged(in_equations, batch)
     assert list(zip(smooth.tolist(), jumps.tolist(), strict=True)) == [kind for _, kind in TERMS]
 
 
@@ -67,7 +71,7 @@ def test_a_jump_in_the_heat_is_found():
             lift = jax.lax.while_loop(lambda x: (x < 9).any(), lambda x: 2 * x, 2 + crank.sin)
             return bottom + jnp.where(crank.sin > 0, 1e-5, 0) + 1e-9 * abs(lift), top
 
-    assert judged(smoothness.equations_jump, Batch.untried(js.System(engine=Valved())))[1].all()
+    assert judged(in_equations, Batch.untried(js.System(engine=Valved())))[1].all()
 
 
 def test_each_observable_with_a_jump_is_found():

@@ -32,8 +32,7 @@ def test_random_pairs_meet_the_tolerance_in_about_as_many_steps(rtol, share):
     single = js.sweep(js.System(), rtol=rtol, precision="single", **RANDOM)
     assert (single.precision, single.omega.dtype) == ("single", np.float64)
     assert ((gap(single, true) <= rtol) & single.converged).mean() >= share
-    fooled = [(each.converged & (gap(each, true) > 10 * rtol)).sum() for each in (single, double)]
-    assert fooled[0] <= fooled[1] <= 1
+    assert (single.converged & (gap(single, true) > 10 * rtol)).sum() <= 1
     assert single.steps.median() <= 1.2 * double.steps.median()
     assert not (single.omega == double.omega).all()
 

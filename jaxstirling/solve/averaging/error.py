@@ -30,6 +30,7 @@ from ...model.trig import TURN
 from ..accuracy import (
     Estimate,
     Scatter,
+    derivative_noise,
     derivative_sizes,
     relative_size,
     typical_speed,
@@ -131,9 +132,12 @@ def estimate(
     factor = _extrapolation(means.omega, equal, duration, scales, rtol)
     factor = jnp.clip(swing / (errors[0] + TINY), 1, factor)
     # The part of a gap that single precision's rounding explains is no sign of a slow modulation.
-    unexplained = jnp.maximum(1 - rounding / (errors[0] + TINY), 0)
-    factor = 1 + (factor - 1) * unexplained
-    errors *= factor[None]
+    sizes = derivative_sizes(derivatives, means, resolution, batch, scales, forcing)
+    noise = jnp.concatenate(
+        [rounding[None], derivative_noise(rounding, duration, scales)[None] * sizes]
+    )
+    factor = 1 + (factor[None] - 1) * jnp.maximum(1 - noise / (errors + TINY), 0)
+    errors *= factor
     beats, torques = _beats(means.omega, batch)
     hidden = _bottleneck_error(
         jnp.concatenate([abs(means.omega), beats]),
@@ -143,13 +147,12 @@ def estimate(
         duration,
         rtol,
     )
-    sizes = derivative_sizes(derivatives, means, resolution, batch, scales, forcing)
     return Estimate(
         means=values,
         derivatives=derivatives,
         error=jnp.maximum(errors[0], hidden),
         derivative_error=errors[1:] / sizes,
-        row_errors=_SAFETY * like(factor, derivatives) * found.spread[1:],
+        row_errors=_SAFETY * factor[1:, None] * found.spread[1:],
         resolution=resolution,
         hidden=hidden,
     )

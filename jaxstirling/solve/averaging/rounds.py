@@ -11,7 +11,7 @@ from ...model.arrays import Count, Mask, PerMember, choose, like
 from ...model.dynamics import Batch
 from ...model.observables import Observables, row_count
 from .. import sensitivities
-from ..accuracy import Estimate, Scatter, derivative_tolerance, rounding_error
+from ..accuracy import Estimate, Scatter, derivative_noise, derivative_tolerance, rounding_error
 from ..layout.base import Motion, current, materialised
 from ..outcome import Outcome, Status
 from ..periodic.trapping_region import TrappingRegion
@@ -93,7 +93,10 @@ def advance(
     means = Observables.from_rows(estimate.means, batch)
     rounding = rounding_error(means, batch, task.scales) + task.plan.rounding
     goal = jnp.maximum(task.rtol, _ROUNDING_MARGIN * rounding)
-    tolerance = derivative_tolerance(goal)
+    noise = derivative_noise(
+        task.plan.rounding, lane.steps.astype(float) * before.step, task.scales
+    )
+    tolerance = jnp.maximum(derivative_tolerance(goal), noise)
     derivatives_settled = (estimate.derivative_error <= tolerance[None]).all(0)
     if task.scales.jumps is not None:
         derivatives_settled |= task.scales.jumps  # they will not be reported
