@@ -13,7 +13,7 @@ import contextlib
 import contextvars
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -140,7 +140,10 @@ class Placement(NamedTuple):
         return [] if self.named else [card for card in cards() if card not in self.first]
 
     def described(self) -> str:
-        return described(self.used or self.first[:1])
+        """Such as "1 x cpu + 2 x NVIDIA A100"."""
+        ordered = sorted(self.used or self.first[:1], key=lambda one: (one.is_card, one.device.id))
+        counts = collections.Counter(one.name for one in ordered)
+        return " + ".join(f"{count} x {name}" for name, count in counts.items())
 
 
 _placement: contextvars.ContextVar[Placement | None] = contextvars.ContextVar(
@@ -172,16 +175,15 @@ def placed(device: object = None) -> Iterator[Placement]:
         _placement.reset(token)
 
 
+def used_so_far() -> str | None:
+    """The processors that have run chunks for the present call, if any have."""
+    current = _placement.get()
+    return current.described() if current is not None and current.used else None
+
+
 def committed_to(tree: object) -> list[jax.Device]:
     """The device to which the first array that was placed on one is committed, if there is any."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
             return [min(leaf.devices(), key=lambda one: one.id)]
     return []
-
-
-def described(processors: Iterable[Processor]) -> str:
-    """Such as "1 x cpu + 2 x NVIDIA A100"."""
-    ordered = sorted(processors, key=lambda one: (one.is_card, one.device.id))
-    counts = collections.Counter(one.name for one in ordered)
-    return " + ".join(f"{count} x {name}" for name, count in counts.items())

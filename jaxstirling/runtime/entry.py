@@ -1,5 +1,6 @@
 """What every public function that computes has in common."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -24,8 +25,10 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         _refuse_forked_process()
         progress = checked_progress(keywords.get("progress"))
-        committed = devices.committed_to((arguments, keywords))
-        with devices.placed(committed or None), waiting(function.__name__, progress):
+        placed = devices.placed(devices.committed_to((arguments, keywords)) or None)
+        # With a Dask client the workers compute, and this machine need not have any device.
+        here = contextlib.nullcontext() if keywords.get("client") else placed
+        with here, waiting(function.__name__, progress):
             return function(*arguments, **keywords)
 
     return call

@@ -34,7 +34,6 @@ def attributes(
 ) -> dict[str, object]:
     """A dataset's attributes. They repeat the coordinates that have a single value."""
     unset = [name for name, value in family.defaults.items() if value is None]
-    placement = devices.placement()
     found = {
         "kind": kind,
         "format_version": FORMAT_VERSION,
@@ -45,7 +44,7 @@ def attributes(
         "network": _network_text(family),
         **{name: "default" for name in unset if name not in coords},
         **{name: float(value) for name, (dims, value, *_) in coords.items() if dims == ()},
-        **({"device": placement.described()} if placement.used else {}),
+        **({"device": used} if (used := devices.used_so_far()) else {}),
         **settings,
         "jaxstirling_version": __version__,
         **{f"{name}_version": version_of(name) for name in ("jax", "diffrax", "numpy")},
