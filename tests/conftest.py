@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -7,6 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 from jaxstirling.cli import main
+from jaxstirling.runtime import programs
 
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -22,6 +25,17 @@ def pytest_configure(config):
         os.environ["JAXSTIRLING_CACHE"] = str(config.cache.mkdir("jaxstirling"))
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = str(config.cache.mkdir("jax"))
         jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture(autouse=True)
+def _unload_programs():
+    """Linux lets a process have 65,530 mappings, and each compiled kernel takes some of them."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        programs._compiled.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

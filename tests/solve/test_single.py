@@ -94,5 +94,5 @@ def test_average_under_jit_and_grad():
     (true, not_in_single), true_slope = both(1.6e-5, "auto")
     assert in_single
     assert not not_in_single
-    assert value == pytest.approx(true, rel=2e-5)
-    assert slope == pytest.approx(true_slope, rel=1e-2)
+    assert float(value) == pytest.approx(float(true), rel=2e-5)
+    assert float(slope) == pytest.approx(float(true_slope), rel=1e-2)

@@ -112,7 +112,8 @@ def _per_unit(columns: Columns, units: Units, by: Derivatives) -> Columns:
                 unit_change = change.speed * units.torque + units.speed * change.torque
                 through_unit = columns[result] * unit_change
                 column = column * units.of("power") + through_unit
-                error = error * units.of("power") + abs(through_unit) * columns["power_error"]
+                of_unit = abs(through_unit) * np.where(through_unit, columns["power_error"], 0)
+                error = error * units.of("power") + of_unit
             steps = np.expand_dims(step, tuple(range(step.ndim - 1, column.ndim - 1)))
             found[key], found[key + ERROR] = column / steps, error / abs(steps)
     return found
