@@ -34,6 +34,9 @@ _MEMORY_SHARE = 1 / 4
 # swings; see `FixedStepper.plan`. This leaves a margin for the way in which both are found here.
 _LIGHT_DAMPING = 0.3
 _SLOW_TURN = 1e-3  # a speed at which the torque is still linear in it
+# As it compiles, XLA works out all that follows from a constant engine, member by member. That
+# shortens the program, but for more members than this it takes longer than it saves.
+_MOST_TO_FOLD = 2**16
 
 # Numbers of members that ran out of memory, by processor and kind of work.
 _too_many: dict[object, int] = {}
@@ -161,6 +164,8 @@ def _in_pieces(processor: Processor, problem: Problem, method: Method, size: int
 
 
 def _traced(platform: str, problem: Problem, method: Method) -> Solution:
+    if problem.batch.members > _MOST_TO_FOLD:
+        problem = jax.lax.optimization_barrier(problem)
     return one_pass(problem, (method, layout.for_platform(platform)))
 
 
