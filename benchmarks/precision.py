@@ -104,7 +104,7 @@ def _draw(rows: list[dict[str, Any]]) -> None:
         own = [row for row in rows if row["solver"] == solver]
         points = [(row["90% of errors below"], row["µs per member"]) for row in own]
         ax.loglog(*zip(*points, strict=True), marker=marker, color=colour, label=solver)
-    beside = {"xytext": (-22, 8), "textcoords": "offset points", "fontsize": "small"}
+    beside = {"xytext": (7, -11), "textcoords": "offset points", "fontsize": "small"}
     for row, point in list(zip(own, points, strict=True))[::3]:
         ax.annotate(row["settings"], point, color=colour, **beside)
     ax.invert_xaxis()
