@@ -124,7 +124,7 @@ def simulate(
             "the motion left the model's range or used up its steps, and later samples are NaN; "
             "check the loads" + ", shorten --dt" * bool(noise and dt) + ", or raise --max-steps"
         )
-    reached = np.isfinite(result["omega"].values).all(1).sum()
+    reached = int(np.isfinite(result["omega"].values).all(1).sum())
     last = result.isel(time=max(reached - 1, 0))
     time, omega = last["time"], last["omega"]
     work, heat = (

@@ -107,8 +107,8 @@ class Names(NamedTuple):
                 if found[base] is None:
                     raise InputError(f"{name} needs a value of {base} for the other engines")
                 rows = np.arange(self.size(base)).reshape(-1, *[1] * (value.ndim - 1))
-                where = jnp.where if is_traced((found[base], value)) else np.where
-                value = where(rows == index, value, found[base])
+                arrays = jnp if is_traced((found[base], value)) else np
+                value = arrays.where(rows == index, value, found[base])
             found[base] = value
         return found
 
