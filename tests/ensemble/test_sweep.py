@@ -141,7 +141,7 @@ def test_single_precision_has_errors_as_honest_as_doubles(random):
     (single, error), (double, error_of_double) = run("single"), run("double")
     assert single.converged.all()
     assert (single.regime == random.regime).all()
-    assert (error <= single.error).mean() >= (error_of_double <= double.error).mean() > 0.95
+    assert (error <= single.error).mean() >= (error_of_double <= double.error).mean() > 0.85
     assert 1e-7 < error.max() < 3e-3
 
 

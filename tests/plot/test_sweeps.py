@@ -154,4 +154,4 @@ def test_a_derivative_within_its_error_is_drawn_as_zero():
     found["d_efficiency_d_coupling_error"] = abs(slopes) * np.array([0.01, 0.5, np.inf])
     line = js.plot.curve(found, "d_efficiency_d_coupling").lines[0]
     np.testing.assert_array_equal(line.get_ydata(), [slopes[0], 0, np.nan])
-    assert len(js.plot.result(found).axes) == 4
+    assert len(js.plot.result(found).axes) == 5  # the speeds, the efficiency and three slopes

@@ -41,6 +41,9 @@ _DOUBLED, _QUIET_SHARE = math.log(2), 1 / 3
 # By now even a seed the size of rounding would have grown to radians, at e^37. If the means have
 # stayed converged meanwhile, the start had an exact symmetry, and the motion will never leave.
 _NEVER_LEAVES = 45
+# Radians. Rounding parts equal cranks by about 3e-13, and they still count as equal once that has
+# grown the thousandfold which shows their orbit to be unstable.
+_EVEN = EPSILON**0.5
 # Radians. A shadow further off than this no longer follows the linearised equations.
 _FURTHEST = 0.03
 # Regular transients amplify a perturbation by some tens, as speeds turn into phases.
@@ -203,7 +206,7 @@ def after_round(
         most_across=jnp.fmax(before.most_across, jnp.minimum(across, size)),
         error=error,
         amplification=jnp.maximum(before.amplification, error),
-        even=~slow & (unevenness < EPSILON ** (2 / 3)),
+        even=~slow & (unevenness < _EVEN),
     )
     # A round that broke down is taken again, with a shorter step.
     return choose(before.active & jnp.isfinite(size), measured, before)
