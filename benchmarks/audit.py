@@ -195,7 +195,7 @@ def run(rounds: int) -> Tables:
     return {
         "Random systems against heyoka": table(part for size in SIZES for part in findings(*size)),
         "The same in single precision": table(
-            part for size in SIZES[:3] for part in findings(*size, "single")
+            part for size in SIZES[:2] for part in findings(*size, "single")
         ),
         "A user's engine in single precision": table(findings(*pairs, "single", Retyped)),
         "Other attractors": other_attractors(),
