@@ -65,10 +65,10 @@ class Engine(PistonEngine):
         return self.sigma * (1 - crank.cos)
 
     def _own_excess_pressure(self, crank: Crank) -> Array:
-        """From P = T/V, arranged to need one division."""
-        expansion = self.sigma / self.conductance * crank.omega * crank.sin
-        swell = self._excess_volume(crank) + expansion
-        return (self.delta_t * crank.sin - swell) / (2 + swell)
+        """From P = T/V, multiplied through by G so that it needs only one division."""
+        volume, expansion = self._excess_volume(crank), self.sigma * crank.omega * crank.sin
+        heating = self.conductance * (self.delta_t * crank.sin - volume)
+        return (heating - expansion) / (self.conductance * (2 + volume) + expansion)
 
     def _excess_pressure(self, crank: Crank) -> Array:
         if self.overrides("pressure"):
