@@ -11,6 +11,7 @@ import hashlib
 import importlib
 import pickle
 import threading
+import time
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -35,6 +36,9 @@ _LIBRARIES = (
 )
 # Where the methods come from that Python writes for dataclasses and named tuples.
 _GENERATED = ("dataclasses", "reprlib")
+# Linux lets a process map 65,530 regions of memory, and aborts XLA beyond that. A program for the
+# CPU takes up to 2,000 of them, and the user's own programs need room too.
+_MOST_LOADED = 16
 
 
 class Program(NamedTuple):
@@ -84,6 +88,7 @@ class Program(NamedTuple):
 
 
 _compiled: dict[Program, Compiled] = {}
+_last_used: dict[Program, float] = {}
 # Each program has a lock of its own, so that several devices compile side by side.
 _compiling: dict[Program, threading.Lock] = {}
 _tracing = threading.RLock()
@@ -98,11 +103,22 @@ def _jitted(
 
 @interruptible
 def _start(program: Program, leaves: list[jax.Array]) -> object:
-    if program not in _compiled:
-        with _compiling.setdefault(program, threading.Lock()):
-            if program not in _compiled:
-                _compiled[program] = _load_or_compile(program)
-    return _compiled[program](leaves)
+    with _compiling.setdefault(program, threading.Lock()):
+        if (executable := _compiled.get(program)) is None:
+            _make_room()
+            executable = _load_or_compile(program)
+        _last_used[program] = time.monotonic()
+        _compiled[program] = executable
+    return executable(leaves)
+
+
+def _make_room() -> None:
+    """Unload the CPU's programs that have gone unused for longest."""
+    with _tracing:
+        loaded = [each for each in list(_compiled) if each.device.platform == "cpu"]
+        for program in sorted(loaded, key=_last_used.__getitem__, reverse=True)[_MOST_LOADED - 1 :]:
+            del _compiled[program]
+            _jitted.clear_cache()
 
 
 def _is_ours(program: Program) -> bool:

@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -139,3 +140,20 @@ def test_without_hints_the_result_is_the_same(warns_once, monkeypatch):
         return xla.as_one_kernel(lambda x: 2 * x, xla.unfused(xla.copied, x))
 
     warns_once("set_xla_metadata", lambda: jax.jit(lambda x: hinted(x))(3.0), 6)
+
+
+def test_only_the_programs_used_last_stay_loaded(monkeypatch):
+    monkeypatch.setenv("JAXSTIRLING_CACHE", "off")
+    monkeypatch.setattr(programs, "_compiled", {})
+    monkeypatch.setattr(programs, "_MOST_LOADED", 2)
+    cpu = jax.devices("cpu")[0]
+    made = {n: Program.of(amplified, np.ones(n), None, {}, cpu) for n in (5, 6, 7)}
+    for size in (5, 6, 5):
+        made[size](np.ones(size))
+    gc.collect()
+    loaded = len(cpu.client.live_executables())
+    made[7](np.ones(7))
+    gc.collect()
+    assert set(programs._compiled) == {made[5], made[7]}
+    assert len(cpu.client.live_executables()) <= loaded
+    np.testing.assert_array_equal(made[6](np.ones(6)), GAIN)
