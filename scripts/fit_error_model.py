@@ -37,7 +37,6 @@ def at_fixed_step(batch: Batch, state: js.State, step: jax.Array) -> tuple[Obser
         return motion, (sums, report.roughness)
 
     motion = started(batch, state, step)
-    motion = motion._replace(history=jnp.stack(motion.history))
     _, (means, roughness) = jax.lax.scan(block, motion, length=SETTLING + AVERAGING)
     weights = np.sin(np.pi * (np.arange(AVERAGING)[:, None] + NODES) / AVERAGING) ** 12
     rows = jnp.tensordot(weights / weights.mean(1).sum(), means[SETTLING:], 2)

@@ -121,7 +121,7 @@ def _locked(batch: Batch, wanted: Mask) -> State:
         small = abs(ripple).max(0) < _MOST_RIPPLE * abs(speed)
         return choose(needed & small, rippling, even)
 
-    return lax.cond(wanted.any(), balanced, lambda: plain)
+    return lax.cond(jnp.count_nonzero(wanted) > 0, balanced, lambda: plain)
 
 
 def _pair(batch: Batch, surplus: PerEngine) -> tuple[PerEngine, PerMember]:

@@ -20,6 +20,7 @@ from typing import Generic, NoReturn, ParamSpec, TypeVar
 
 import jax
 from jax.extend.core import take_current_trace
+from threadpoolctl import ThreadpoolController
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -41,6 +42,8 @@ _SETTINGS = (
     jax.debug_infs,
     jax.log_compiles,
 )
+
+_libraries = functools.cache(ThreadpoolController)  # finding them takes milliseconds
 
 
 class Job(threading.Thread, Generic[Result]):
@@ -95,6 +98,21 @@ def interruptible(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         finally:
             task.abandoned = True
         return task.future.result()
+
+    return call
+
+
+def single_threaded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep NumPy's and SciPy's linear algebra on one thread during a call.
+
+    Between operations on small matrices the library's other threads spin, which on a busy machine
+    makes the whole ten times slower.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with _libraries().limit(limits=1, user_api="blas"):
+            return function(*arguments, **keywords)
 
     return call
 

@@ -2,8 +2,6 @@
 
 A function's identity says little: it may read a global that has since changed, and two lambdas may
 be the same equation. What it computes, constants included, is its jaxpr.
-
-This is the only file of the model that uses JAX's unstable modules.
 """
 
 import hashlib

@@ -22,7 +22,7 @@ from . import layout, sensitivities
 from .layout.base import Layout, in_force
 from .options import Method
 from .outcome import Outcome, Problem, Status
-from .pool import map_members, padded, per_member
+from .pool import in_pieces, map_members, per_member
 from .results import Solution, solution_of
 
 # Values that a program holds for each member and for each lane, per engine and motion.
@@ -104,7 +104,7 @@ def settle_on(
     path gave up to an adaptive solver. Each of those programs is compiled only if it is needed.
     """
     size = size or problem.batch.members
-    solution = _in_pieces(processor, problem, method, size)
+    solution = _within_memory(processor, problem, method, size)
     on_host = processor.is_card and bool(devices.host())
     if on_host:
         left = np.isin(solution.status, (Status.RUNNING, Status.GAVE_UP))
@@ -134,22 +134,19 @@ def settle_on(
     return jax.tree.map(filled, solution, found)
 
 
-def _in_pieces(processor: Processor, problem: Problem, method: Method, size: int) -> Solution:
+def _within_memory(processor: Processor, problem: Problem, method: Method, size: int) -> Solution:
     """One pass, `size` members at a time, or fewer if the memory runs out."""
-    members = problem.batch.members
     kind = processor, problem.batch.engines, sensitivities.count(problem.directions), method
     while size >= _too_many.get(kind, np.inf):
         size = -(-size // 2)
     program = program_for(processor, problem, method, size)
 
-    def piece(first: int) -> Solution:
-        count = min(size, members - first)
-        these = padded(map_members(lambda x: x[..., first : first + size], problem), size)
-        these.request.wanted[count:] = False
-        return jax.tree.map(lambda x: x[..., :count], program(these))
+    def piece(these: Problem, wanted: np.ndarray) -> Solution:
+        request = these.request._replace(wanted=these.request.wanted & wanted)
+        return program(these._replace(request=request))
 
     try:
-        pieces = [piece(first) for first in range(0, members, size)]
+        return in_pieces(piece, problem, size)
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
         # JAX gives the status code only as part of the message.
         if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
@@ -159,8 +156,7 @@ def _in_pieces(processor: Processor, problem: Problem, method: Method, size: int
                 f"one member does not fit in the memory of {processor.name}"
             ) from error
         _too_many[kind] = size
-        return _in_pieces(processor, problem, method, size)
-    return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *pieces)
+        return _within_memory(processor, problem, method, size)
 
 
 def _traced(platform: str, problem: Problem, method: Method) -> Solution:

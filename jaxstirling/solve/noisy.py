@@ -13,12 +13,10 @@ at the next level. That does not bias the noise, since the path of W stays the s
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
@@ -31,11 +29,10 @@ from ..model.starts import Start, can_run, resolve_start
 from ..model.state import State
 from ..model.trig import TURN, wrap
 from ..runtime.devices import Processor
-from ..runtime.programs import Program
-from ..runtime.progress import in_instalments
 from . import layout
-from .layout.base import Field, Layout, Loop, Motion, crank_at, current, in_force
-from .pool import Pool, Work, padded
+from .layout.base import Field, Loop, Motion, crank_at, current
+from .long_runs import LongRun
+from .pool import Work
 from .results import Performance, performance_of
 from .stepping import brownian, smoothness
 from .stepping.step_size import USUAL_RTOL, resolving_step
@@ -55,6 +52,7 @@ _BEND_OF_RIPPLE, _BEND_OF_NOISE = 0.25, 0.02
 _AT_EASE = 0.4  # of the longest step allowed. Below it the step is doubled, with a margin.
 _MOST_REFINEMENTS = 10  # a run that needs a thousand times the steps foreseen is running away
 _CAPACITY = 512  # runs to a program, unless the lanes are more. Fewer are padded to it.
+_FIRST_ROUNDS = 16  # before the host first looks in; they take about as long as the call itself
 _TRANSIENT, _DURATION, _ENDED = range(3)
 
 
@@ -189,7 +187,7 @@ def _round(course: _Course, state: State, torques: Array, step: PerMember) -> _R
 
     def block(so_far: _Round, torques: Array) -> tuple[_Round, None]:
         loop = Loop(functools.partial(_step, torques), ((1.0,),) * _BLOCK, with_tangents=False)
-        ended = current().run(loop, batch, Motion(so_far.state, (zero,)), step)
+        ended = current().run(loop, batch, Motion(so_far.state, zero[None]), step)
         state = ended.motion.state
         return _Round(
             state,
@@ -256,25 +254,12 @@ def _sample_of(runs: Runs, lane: _Lane, failed: Mask) -> Sample:
     )
 
 
-_WORK = Work(_begin, _advance)
+class _Sampling(LongRun):
+    work = Work(_begin, _advance)
 
-
-def started(inputs: tuple[Runs, Mask], chosen: Layout) -> tuple[list[Array], Pool]:
-    """The courses leave as bare arrays, since a stored program cannot return an engine."""
-    runs, wanted = inputs
-    with in_force(chosen):
-        course, able = _course_of(runs)
-        unknown = _sample_of(course.runs, _begin(course), jnp.ones_like(able))
-        width = chosen.lanes(runs.batch.engines)
-        return jax.tree.leaves(course), Pool.of(_WORK, course, wanted & able, unknown, width)
-
-
-def resumed(inputs: tuple[Runs, list[Array], Pool, Array], chosen: Layout) -> Pool:
-    runs, arrays, pool, rounds = inputs
-    with in_force(chosen):
-        outline, _ = jax.eval_shape(_course_of, runs)
-        course = jax.tree.unflatten(jax.tree.structure(outline), arrays)
-        return pool.run(_WORK, course, rounds=rounds)
+    def prepare(self, given: Runs) -> tuple[_Course, Mask, Sample]:
+        course, able = _course_of(given)
+        return course, able, _sample_of(course.runs, _begin(course), jnp.ones_like(able))
 
 
 def capacity(processor: Processor, engines: int) -> int:
@@ -285,17 +270,5 @@ def capacity(processor: Processor, engines: int) -> int:
 
 def samples_on(processor: Processor, runs: Runs) -> Sample:
     """Make runs that are given as NumPy arrays, a few rounds at a time."""
-    chosen, engines, count = layout.for_processor(processor), runs.batch.engines, len(runs.sample)
-    size = capacity(processor, engines)
-    options = chosen.compiler_options(engines * chosen.lanes(engines))
-
-    def call(function: Callable[..., Any], *inputs: object) -> Any:
-        return Program.of(function, inputs, chosen, options, processor.device)(inputs)
-
-    def further(pool: Pool, rounds: int) -> Pool:
-        return call(resumed, runs, course, pool, np.int64(rounds))
-
-    runs = padded(runs, size)
-    course, pool = call(started, runs, np.arange(size) < count)
-    pool = in_instalments(further, pool, lambda pool: float(not pool.busy().any()), least=16)
-    return jax.tree.map(lambda x: x[..., :count], pool.results)
+    size = capacity(processor, runs.batch.engines)
+    return _Sampling().on(processor, runs, size, _FIRST_ROUNDS)

@@ -1,14 +1,16 @@
 """Work through many members with a few at a time, all inside one compiled call.
 
 A pool has a fixed number of *lanes*, and a queue of members. In each *round* all lanes advance
-together, and a lane whose member has finished takes the next from the queue. What a round does is
-up to a `Work`: it averages, solves orbits, or follows perturbations.
+together, and a lane whose member has finished takes the next from the queue. If there are lanes for
+all, each member simply keeps its own. What a round does is up to a `Work`: it averages, solves
+orbits, or follows perturbations.
 
 Every array of the members, the lanes and the results has the member as its last axis. The
 exceptions are the arrays of the network, which all members share.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple
@@ -40,15 +42,21 @@ def map_members(function: Callable[[NumPyOrJax], NumPyOrJax], tree: Tree) -> Tre
     return jax.tree.unflatten(structure, [function(leaf) if own else leaf for leaf, own in pairs])
 
 
-def padded(tree: Tree, size: int) -> Tree:
-    """A tree of NumPy arrays, with its last member repeated until there are so many."""
+def in_pieces(function: Callable[[Tree, np.ndarray], Any], tree: Tree, size: int) -> Any:
+    """Apply `function(piece, wanted)` to a tree of NumPy arrays, `size` members at a time.
 
-    def pad(leaf: np.ndarray) -> np.ndarray:
-        full, given = np.empty((*leaf.shape[:-1], size), leaf.dtype), leaf.shape[-1]
-        full[..., :given], full[..., given:] = leaf, leaf[..., -1:]
-        return full
+    The last piece is filled up with copies of its last member, which are not `wanted`.
+    """
+    leaves = itertools.compress(jax.tree.leaves(tree), per_member(tree))
+    members = max(leaf.shape[-1] for leaf in leaves)
 
-    return map_members(pad, tree)
+    def piece(first: int) -> Any:
+        places, count = first + np.arange(size), min(size, members - first)
+        these = map_members(lambda x: np.take(x, places, axis=-1, mode="clip"), tree)
+        return jax.tree.map(lambda x: x[..., :count], function(these, places < members))
+
+    pieces = map(piece, range(0, members, size))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *pieces)
 
 
 @jax.tree_util.register_dataclass
@@ -125,7 +133,7 @@ class Work(NamedTuple):
 class Pool(NamedTuple):
     """How far the members have come."""
 
-    queue: Int[Array, " member+1"]  # the members' indices, and then indices past the end
+    queue: Int[Array, " member"]  # of indices; past the end for a member that is not wanted
     taken: Int[Array, ""]  # from the queue
     member: Int[Array, " lane"]  # past the end if the lane is idle
     fresh: Bool[Array, " lane"]  # whether that member has yet to begin
@@ -140,7 +148,7 @@ class Pool(NamedTuple):
         wanted: Mask,
         results: object,
         width: int,
-        priority: PerMember | None = None,
+        priority: PerMember | float = 0.0,
     ) -> "Pool":
         """A pool of at most `width` lanes, before its first round.
 
@@ -148,23 +156,22 @@ class Pool(NamedTuple):
         """
         size = len(wanted)
         width = min(width, size)
-        if priority is None or size == width:
-            (queue,) = jnp.nonzero(wanted, size=size + 1, fill_value=size)
-        else:
-            order = jnp.argsort(jnp.where(wanted, -jnp.nan_to_num(priority), jnp.inf)).astype(int)
-            queue = jnp.append(jnp.where(wanted[order], order, size), size)
+        queue = jnp.where(wanted, jnp.arange(size), size)
+        if width < size:
+            rank = jnp.where(wanted, -jnp.nan_to_num(priority), jnp.inf)
+            _, queue = lax.sort_key_val(rank, queue)
         outline = jax.eval_shape(work.begin, members)
         lanes = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], width), x.dtype), outline)
         return cls(queue, jnp.int64(width), queue[:width], jnp.ones(width, bool), lanes, results)
 
     def busy(self) -> Bool[Array, " lane"]:
-        return self.member < len(self.queue) - 1
+        return self.member < len(self.queue)
 
     def run(
         self, work: Work, members: object, leave: ArrayLike = 0, rounds: ArrayLike | None = None
     ) -> "Pool":
         """Go on until no more than `leave` members are unfinished, or for so many rounds."""
-        packed, queue, nobody = Packed.of(members), self.queue, len(self.queue) - 1
+        packed, queue, nobody = Packed.of(members), self.queue, len(self.queue)
 
         def going_on(state: tuple[Pool, Array]) -> Array:
             pool, count = state
@@ -173,14 +180,17 @@ class Pool(NamedTuple):
         def one_round(state: tuple[Pool, Array]) -> tuple[Pool, Array]:
             pool, count = state
             busy = pool.busy()
-            # An idle lane repeats a wanted member, which cannot hold up the others for long.
-            assigned = packed.take(jnp.where(busy, pool.member, queue[0]))
+            assigned = members
+            if len(busy) < len(queue):
+                # An idle lane repeats a wanted member, which cannot hold up the others for long.
+                assigned = packed.take(jnp.where(busy, pool.member, queue[0]))
             lanes = choose(pool.fresh, work.begin(assigned), pool.lanes)
             lanes, results, final = work.advance(assigned, lanes, busy)
             done = busy & final
-            following = jnp.take(queue, pool.taken + jnp.cumsum(done, dtype=int) - 1, mode="clip")
+            taken = pool.taken + jnp.cumsum(done, dtype=int)
+            following = jnp.take(queue, taken - 1, mode="fill", fill_value=nobody)
             pool = pool._replace(
-                taken=pool.taken + done.sum(),
+                taken=taken[-1],
                 member=jnp.where(done, following, pool.member),
                 fresh=done,
                 lanes=lanes,

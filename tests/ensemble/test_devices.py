@@ -17,7 +17,7 @@ from jaxstirling.model.starts import checked_start
 from jaxstirling.runtime import devices, programs
 from jaxstirling.solve import driver
 from jaxstirling.solve.options import Options
-from jaxstirling.solve.pool import padded
+from jaxstirling.solve.pool import map_members
 
 COUPLINGS = np.linspace(0, 6e-5, 101)
 
@@ -131,7 +131,7 @@ def lowered_for_cuda(function, *arguments):
     ],
 )
 def test_kernels_lower_for_cuda_without_callbacks(system, settings):
-    problem = padded(problem_of(system, settings), 256)
+    problem = map_members(lambda x: np.repeat(x, 256, -1), problem_of(system, settings))
     method = dataclasses.replace(settings.method, with_fallback=True)
     text = lowered_for_cuda(lambda problem: driver.settle(problem, method), problem)
     assert "stablehlo.while" in text

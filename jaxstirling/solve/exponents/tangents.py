@@ -58,9 +58,6 @@ def carry_along(
 
     lanes, steps = batch.map(copies), copies(step)
 
-    def with_history(state: State) -> Motion:
-        return Motion(state, jnp.stack(started(lanes, state, steps).history))
-
     def block(motion: Motion) -> tuple[Motion, tuple[BlockSums, BlockReport]]:
         stepping = Stepping(motion, None, steps, None)
         (motion, sums), report = FixedStepper().block(lanes, motion, stepping, with_tangents=True)
@@ -76,7 +73,7 @@ def carry_along(
         return (jax.tree.map(lambda x: copies(first_copy(x)), motion), tangent), shown
 
     changes = jax.tree.map(lambda x: x.reshape(len(x), -1), perturbations)
-    both = jax.jvp(with_history, (jax.tree.map(copies, state),), (changes,))
+    both = jax.jvp(lambda x: started(lanes, x, steps), (jax.tree.map(copies, state),), (changes,))
     (motion, tangent), blocks = lax.scan(linearised, both, length=BLOCKS)
     perturbations = jax.tree.map(lambda x: x.reshape(len(x), count, members), tangent.state)
     return jax.tree.map(first_copy, motion.state), perturbations, blocks

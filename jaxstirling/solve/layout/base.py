@@ -28,8 +28,8 @@ Arguments = ParamSpec("Arguments")
 Carried = TypeVar("Carried")
 Extra = TypeVar("Extra")
 
-# Past accelerations, the newest first. Within a block they are apart, each in the form that the
-# layout prefers. Between blocks they are stacked, so that one operation serves them all.
+# Past accelerations, the newest first. They are stacked, so that one operation serves them all.
+# Only within a block's loop are they apart, each in the form that the layout prefers.
 History: TypeAlias = tuple[PyTree[Array], ...] | Float[Array, "depth engine member"]
 
 
@@ -38,6 +38,12 @@ class Motion(NamedTuple):
 
     state: State
     history: History
+
+    def apart(self) -> "Motion":
+        return self._replace(history=tuple(self.history))
+
+    def stacked(self) -> "Motion":
+        return self._replace(history=jnp.stack(self.history))
 
 
 class Loop(NamedTuple):
@@ -183,8 +189,7 @@ def scan_block(loop: Loop, batch: Batch, motion: Motion, step: PerMember) -> Blo
 
     weights, still = np.array(loop.weights, step.dtype), jnp.zeros_like(motion.state.omega)
     shape = weights.shape[1], row_count(batch), len(step)
-    first = Block(motion, still, jnp.zeros(shape, step.dtype).reshape(shape[0], -1), still.ravel())
-    last, _ = lax.scan(iteration, first, jnp.asarray(weights))
-    return last._replace(
-        sums=last.sums.reshape(shape), top_speed=last.top_speed.reshape(still.shape)
-    )
+    sums = jnp.zeros(shape, step.dtype).reshape(shape[0], -1)
+    first = Block(motion.apart(), still, sums, still.ravel())
+    (motion, squares, sums, top_speed), _ = lax.scan(iteration, first, jnp.asarray(weights))
+    return Block(motion.stacked(), squares, sums.reshape(shape), top_speed.reshape(still.shape))

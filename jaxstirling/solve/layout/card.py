@@ -135,9 +135,9 @@ def _unrolled(loop: Loop, batch: Batch, motion: Motion, step: PerMember) -> Bloc
         motion, squares = loop.advance(base.field, batch, *carry, step[None])
         return (motion, squares), jnp.stack(motion.state)
 
-    carry = motion, jnp.zeros_like(motion.state.omega)
-    carry, states = lax.scan(iteration, carry, length=len(loop.weights), unroll=_RENEWS_HISTORY)
-    return Block(*carry, *_sums_of_states(loop, batch, states))
+    first, length = (motion.apart(), jnp.zeros_like(motion.state.omega)), len(loop.weights)
+    (motion, squares), states = lax.scan(iteration, first, length=length, unroll=_RENEWS_HISTORY)
+    return Block(motion.stacked(), squares, *_sums_of_states(loop, batch, states))
 
 
 def _fused(loop: Loop, observations: int, batch: Batch, motion: Motion, step: PerMember) -> Block:
@@ -183,7 +183,7 @@ def _fused(loop: Loop, observations: int, batch: Batch, motion: Motion, step: Pe
     )
     motion, squares = jax.tree.unflatten(structure, list(carry))
     history = tuple(map(jnp.stack, motion.history))
-    motion = motion._replace(state=State(*map(jnp.stack, motion.state)), history=history)
+    motion = Motion(State(*map(jnp.stack, motion.state)), history).stacked()
     squares = jnp.stack(squares)
     states = states.reshape(len(loop.weights), len(State._fields), *squares.shape)
     few = not loop.with_tangents and len(loop.weights[0]) * row_count(batch) <= _MOST_SUMS

@@ -14,9 +14,8 @@ from scipy.linalg import null_space
 from ...model.dynamics import Batch
 from ...model.state import Crank, State
 from ...model.trig import TURN
-from ...runtime.threads import interruptible
+from ...runtime.threads import interruptible, single_threaded
 from . import harmonic_balance
-from .blas import single_threaded
 from .newton import POINTS, Unknowns
 
 _RTOL = 1e-11  # a slow mode's multiplier lies within 1e-8 of 1

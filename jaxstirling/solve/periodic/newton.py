@@ -19,9 +19,8 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from ...model.arrays import NumPyOrJax, PerEngine
 from ...model.dynamics import Batch
-from ...runtime.threads import interruptible
+from ...runtime.threads import interruptible, single_threaded
 from . import harmonic_balance
-from .blas import single_threaded
 from .harmonic_balance import Series
 
 Vector: TypeAlias = Float[NumPyOrJax, " unknown"]

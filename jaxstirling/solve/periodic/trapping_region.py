@@ -60,6 +60,8 @@ class TrappingRegion(NamedTuple):
     exists: Mask
     speed: PerMember
     difference: PerMember  # d*
+    sin: PerMember  # sin |d*|
+    cos: PerMember
     stiffness: PerMember  # 2K
     barrier: PerMember  # the saddle's energy
     ripple: Float[Array, "4 engine member"]  # the speed's first two harmonics in θ
@@ -69,7 +71,7 @@ class TrappingRegion(NamedTuple):
     def nowhere(cls, state: State) -> "TrappingRegion":
         zero = jnp.zeros_like(state.omega[0])
         ripple = jnp.zeros((4, *state.omega.shape), zero.dtype)
-        return cls(jnp.zeros_like(zero, bool), zero, zero, zero, zero, ripple, zero)
+        return cls(jnp.zeros_like(zero, bool), zero, zero, zero, zero, zero, zero, ripple, zero)
 
     def contains(self, state: State) -> Mask:
         """Which members are bound to end on their locked orbit."""
@@ -84,8 +86,8 @@ class TrappingRegion(NamedTuple):
         away = wrap(state.theta[0] - state.theta[1] - self.difference)
         away = jnp.where(self.difference < 0, -away, away)
         away += jnp.where(away < 0, -1, 1) * _ANGLE_ALLOWANCE * self.slack / abs(self.speed)
-        (sin, cos), (_, cos_now) = sincos(rest), sincos(rest + away)
-        potential = self.stiffness * (cos - cos_now - sin * away)
+        _, cos = sincos(rest + away)
+        potential = self.stiffness * (self.cos - cos - self.sin * away)
         kinetic = (abs(smooth[0] - smooth[1]) + 2 * self.slack) ** 2 / 2
         below_saddle = kinetic + potential < _ENERGY_MARGIN * self.barrier
         return near & (away < np.pi - 2 * rest) & below_saddle
@@ -147,4 +149,4 @@ def around(batch: Batch, scales: Scales, orbit: Series, solved: Mask) -> Trappin
     damped = relative * jnp.sqrt(abs(stiffness)) < 2 * scales.damping
     exists = solved & (relative < _MOST_RIPPLE) & damped & (abs(difference) < np.pi / 2)
     slack = missed + _MOST_RIPPLE * size
-    return TrappingRegion(exists, speed, difference, stiffness, barrier, ripple, slack)
+    return TrappingRegion(exists, speed, difference, sin, cos, stiffness, barrier, ripple, slack)

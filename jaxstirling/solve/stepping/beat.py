@@ -42,5 +42,5 @@ def at_widest(batch: Batch, state: State, duration: PerMember) -> State:
         wider = (number < steps) & (alignment(motion.state) < alignment(widest))
         return motion, choose(wider, motion.state, widest)
 
-    _, widest = lax.fori_loop(0, steps.max(), advance, (started(batch, state, step), state))
+    _, widest = lax.fori_loop(0, steps.max(), advance, (started(batch, state, step).apart(), state))
     return State(wrap(widest.theta), widest.omega)

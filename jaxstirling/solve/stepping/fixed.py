@@ -82,7 +82,8 @@ class _Decision(NamedTuple):
 
 def started(batch: Batch, state: State, step: PerMember) -> Motion:
     """A state, with the history that the multistep method needs in order to go on from it."""
-    return Motion(state, Adams().init(diffrax.ODETerm(base.field), 0.0, step[None], state, batch))
+    history = Adams().init(diffrax.ODETerm(base.field), 0.0, step[None], state, batch)
+    return Motion(state, history).stacked()
 
 
 def take_step(field: Field, batch: Batch, motion: Motion, step: PerMember) -> Motion:
@@ -151,20 +152,19 @@ class FixedStepper(Stepper):
     ) -> tuple[tuple[Motion, BlockSums], BlockReport]:
         step = stepping.step
         loop = Loop(_between_observations, _WEIGHTS, with_tangents)
-        apart = motion._replace(history=tuple(motion.history))
         if self.in_single:
             narrow_batch, narrow_step = with_floats(np.float32, (batch, step))
-            ended = current().run(loop, narrow_batch, single.narrowed(apart), narrow_step)
+            ended = current().run(loop, narrow_batch, single.narrowed(motion), narrow_step)
             ended = with_floats(np.float64, ended)._replace(motion=single.widened(ended.motion))
         else:
-            ended = current().run(loop, batch, apart, step)
+            ended = current().run(loop, batch, motion, step)
         (state, history), squares, sums, top_speed = ended
         report = BlockReport(
             roughness=jnp.sqrt(squares / _OBSERVATIONS),
             top_speed=top_speed,
             steps=jnp.full(step.shape, STEPS, int),
         )
-        motion = Motion(State(wrap(state.theta), state.omega), jnp.stack(history))
+        motion = Motion(State(wrap(state.theta), state.omega), history)
         return (motion, sums), report
 
     def review(
@@ -228,7 +228,7 @@ def _with_history(
 
     def start(batch: Batch, state: State) -> tuple[Motion, None]:
         _, history = started(*with_floats(dtype, (batch, state, stepping.step)))
-        return Motion(state, jnp.stack(history).astype(float)), None
+        return Motion(state, with_floats(np.float64, history)), None
 
     motion, tangent, _ = sensitivities.with_derivatives(
         start,

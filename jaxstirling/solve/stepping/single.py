@@ -38,13 +38,13 @@ def narrowed(motion: Motion) -> Motion:
     """In single precision. What that drops from the speed is added to the history's entries."""
     state, history = with_floats(np.float32, motion)
     dropped = (motion.state.omega - state.omega.astype(float)).astype(np.float32)
-    return Motion(state, (*history, dropped))
+    return Motion(state, jnp.concatenate([jnp.asarray(history), dropped[None]]))
 
 
 def widened(motion: Motion) -> Motion:
     """The inverse of `narrowed`."""
-    (theta, omega), (*history, dropped) = with_floats(np.float64, motion)
-    return Motion(State(theta, omega + dropped), tuple(history))
+    (theta, omega), history = with_floats(np.float64, motion)
+    return Motion(State(theta, omega + history[-1]), history[:-1])
 
 
 def compensated_steps(

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstirling.solve.pool import Pool, Work
+from jaxstirling.solve.pool import Pool, Work, in_pieces
 
 NEEDS = np.random.default_rng(0).integers(1, 9, 200).astype(float)
 NEEDS[[17, 90]] = 300
@@ -15,7 +15,7 @@ COUNTING = Work(
 )
 
 
-def started(priority=None):
+def started(priority=0.0):
     return Pool.of(COUNTING, NEEDS, WANTED, np.full(200, -1.0), 16, priority)
 
 
@@ -41,3 +41,21 @@ def test_lanes_are_refilled_and_slow_members_go_first():
 def test_the_last_members_may_be_left_unfinished():
     left = run(started(), leave=2).results != np.where(WANTED, NEEDS, -1)
     assert np.flatnonzero(left).tolist() == [17, 90]
+
+
+def test_members_that_all_have_a_lane_need_no_queue():
+    pool = Pool.of(COUNTING, NEEDS, WANTED, np.full(200, -1.0), 200)
+    np.testing.assert_array_equal(run(pool).results, np.where(WANTED, NEEDS, -1))
+
+
+def test_pieces_have_one_size_and_their_padding_is_dropped():
+    seen = []
+
+    def doubled(piece, wanted):
+        seen.append((piece["own"].shape, piece["same"].tolist(), wanted.tolist()))
+        return 2 * piece["own"]
+
+    own = np.arange(10).reshape(2, 5)
+    found = in_pieces(doubled, {"own": own, "same": np.full(1, 7)}, 3)
+    np.testing.assert_array_equal(found, 2 * own)
+    assert seen == [((2, 3), [7] * 3, [True] * 3), ((2, 3), [7] * 3, [True, True, False])]
