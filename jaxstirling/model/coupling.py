@@ -27,7 +27,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from .._checks import InputError, one_of
+from .._checks import InputError
 from ..runtime.tracing import (
     ENTRY,
     outside_any_trace,
@@ -36,6 +36,7 @@ from ..runtime.tracing import (
     trace,
 )
 from .arrays import TINY, Mask, Parameter, PerEngine, PerMember, conformed, like
+from .laws import Law, checked_law, law_name
 from .network import Network, with_edges
 from .state import Crank
 from .trig import TURN
@@ -90,24 +91,10 @@ class Holding(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class CouplingLaw:
-    """An edge's torque per unit of K. Two laws are equal if they compute the same.
+class CouplingLaw(Law):
+    """An edge's torque per unit of K."""
 
-    Attributes:
-        exponent: The power of the speed, for a built-in law.
-        digest: What the function computes, for a user's.
-        has_damper: Whether it depends on the speed.
-    """
-
-    name: str = dataclasses.field(compare=False, repr=False)
-    function: CouplingFunction = dataclasses.field(compare=False, repr=False)
-    exponent: int | None = None
-    digest: str = ""
-    has_damper: bool = False
-
-    @property
-    def built_in(self) -> bool:
-        return self.exponent is not None
+    has_damper: bool = False  # whether it depends on the speed
 
     @property
     def has_spring(self) -> bool:
@@ -116,11 +103,6 @@ class CouplingLaw:
             return self == SINE
         with outside_any_trace():
             return bool(np.ptp(self(jnp.asarray(_TABLE), jnp.zeros(len(_TABLE)))) > 0)
-
-    @property
-    def argument(self) -> str | CouplingFunction:
-        """This law as `System` takes it."""
-        return self.name if self.built_in else self.function
 
     @property
     def si_unit(self) -> str:
@@ -256,14 +238,7 @@ COUPLING_LAWS = {law.name: law for law in (SINE, VISCOUS)}
 
 
 def checked_coupling_law(law: object) -> str | CouplingFunction:
-    if isinstance(law, str):
-        return one_of("coupling_law", law, COUPLING_LAWS)
-    if not callable(law):
-        raise InputError(
-            f"coupling_law must be one of {', '.join(COUPLING_LAWS)}, or a function of "
-            f"(angle, speed), got {law!r}"
-        )
-    return law
+    return checked_law("coupling_law", law, COUPLING_LAWS, "(angle, speed)")
 
 
 def coupling_law_of(law: str | CouplingFunction) -> CouplingLaw:
@@ -273,7 +248,7 @@ def coupling_law_of(law: str | CouplingFunction) -> CouplingLaw:
     traced = trace(_NAME, law, ENTRY, ENTRY)
     traced.require_entrywise()
     return CouplingLaw(
-        f"function {getattr(law, '__name__', type(law).__name__)}",
+        law_name(law),
         law,
         digest=traced.digest,
         has_damper=reads_first_argument(lambda speed, angle: law(angle, speed), ENTRY, ENTRY),

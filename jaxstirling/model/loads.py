@@ -7,38 +7,17 @@ from typing import TypeAlias
 
 from jax import Array
 
-from .._checks import InputError, one_of
 from ..runtime.tracing import ENTRY, trace
 from .arrays import Parameter, conformed
+from .laws import Law, checked_law, law_name
 from .units import Units
 
 LoadFunction: TypeAlias = Callable[[Parameter, Array], Array]
 
 
 @dataclasses.dataclass(frozen=True)
-class LoadLaw:
-    """A load's torque, as a function of its size and of the speed.
-
-    Two laws are equal if they compute the same, so that a program is compiled once for both.
-
-    Attributes:
-        exponent: The power of the speed, for a built-in law.
-        digest: What the function computes, for a user's.
-    """
-
-    name: str = dataclasses.field(compare=False, repr=False)
-    function: LoadFunction = dataclasses.field(compare=False, repr=False)
-    exponent: int | None = None
-    digest: str = ""
-
-    @property
-    def built_in(self) -> bool:
-        return self.exponent is not None
-
-    @property
-    def argument(self) -> str | LoadFunction:
-        """This law as `System` takes it."""
-        return self.name if self.built_in else self.function
+class LoadLaw(Law):
+    """A load's torque, as a function of its size and of the speed."""
 
     @property
     def si_unit(self) -> str:
@@ -73,14 +52,7 @@ LOAD_LAWS = {law.name: law for law in (CONSTANT, VISCOUS, LoadLaw("quadratic", _
 
 
 def checked_load_law(law: object) -> str | LoadFunction:
-    if isinstance(law, str):
-        return one_of("load_law", law, LOAD_LAWS)
-    if not callable(law):
-        raise InputError(
-            f"load_law must be one of {', '.join(LOAD_LAWS)}, or a function of (load, omega), "
-            f"got {law!r}"
-        )
-    return law
+    return checked_law("load_law", law, LOAD_LAWS, "(load, omega)")
 
 
 def load_law_of(law: str | LoadFunction) -> LoadLaw:
@@ -89,7 +61,7 @@ def load_law_of(law: str | LoadFunction) -> LoadLaw:
         return LOAD_LAWS[law]
     traced = trace("load_law(load, omega)", law, ENTRY, ENTRY)
     traced.require_entrywise()
-    return LoadLaw(load_law_name(law), law, digest=traced.digest)
+    return LoadLaw(law_name(law), law, digest=traced.digest)
 
 
 def dimensionless(law: LoadFunction, speed: Parameter, torque: Parameter) -> LoadFunction:
@@ -100,10 +72,3 @@ def dimensionless(law: LoadFunction, speed: Parameter, torque: Parameter) -> Loa
         return law(load, omega * speed) / torque
 
     return scaled
-
-
-def load_law_name(law: str | LoadFunction) -> str:
-    """How results name a law. No function's name can pass for a built-in law's."""
-    if isinstance(law, str):
-        return law
-    return f"function {getattr(law, '__name__', type(law).__name__)}"

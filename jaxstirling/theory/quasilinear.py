@@ -23,6 +23,7 @@ from .. import _checks as checks
 from ..model.coupling import SINE, coupling_law_of
 from ..model.engines.base import AbstractEngine
 from ..model.engines.conductance import Engine
+from ..model.laws import law_name
 from ..model.loads import (
     CONSTANT,
     LOAD_LAWS,
@@ -30,7 +31,6 @@ from ..model.loads import (
     LoadFunction,
     LoadLaw,
     checked_load_law,
-    load_law_name,
 )
 from ..model.network import pair_weight
 from ..model.system import System, checked_system, require_engine
@@ -74,11 +74,11 @@ def covered_law(law: str | LoadFunction) -> LoadLaw:
     """The load law, if it is one that this theory describes."""
     if checked_load_law(law) not in (CONSTANT.name, VISCOUS.name):
         raise checks.InputError(
-            f"the quasilinear theory does not apply to the load law {load_law_name(law)!r}: it "
+            f"the quasilinear theory does not apply to the load law {law_name(law)!r}: it "
             "covers constant and viscous loads, which are linear in the speed. Use average() or "
             "sweep()."
         )
-    return LOAD_LAWS[load_law_name(law)]
+    return LOAD_LAWS[law_name(law)]
 
 
 def coefficients(engine: AbstractEngine = PAPER_ENGINE) -> Coefficients:
