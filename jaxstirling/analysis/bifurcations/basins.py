@@ -1,14 +1,13 @@
 """Which starts lead to locking: a map of them for a pair, and a random sample for any number."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ..._checks import InputError, real_axis, real_number, require, whole_number
 from ...ensemble.backends.local import evaluate
-from ...ensemble.members.family import Description, Family, family_of
+from ...ensemble.members.family import Description, family_of
 from ...ensemble.members.grid import Grid, require_room
 from ...ensemble.output import dataset, provenance
 from ...model.rotation import common_motion
@@ -20,21 +19,13 @@ from ...model.trig import TURN
 from ...runtime.entry import entry_point
 from ...solve.averaging.regime import Regime
 from ...solve.options import checked_options
-from .host import computed
+from ..host import computed
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_POINTS = 48  # along each axis of a map; a pair's spiral basins show from about 30
-_SAMPLES = 256  # gives a share to ±0.03
-
-
-class _Starts(NamedTuple):
-    """Angles, and speeds relative to the locked one in the user's units."""
-
-    theta: Float[np.ndarray, "engine start"]
-    speed: Float[np.ndarray, "engine start"]
-    coords: dict[str, tuple[str, np.ndarray, dict[str, str]]]
+_POINTS = 48  # A map has this many along each axis. A pair's spiral basins show from about 30.
+_SAMPLES = 256  # This many starts give a share to ±0.03.
 
 
 @entry_point
@@ -105,18 +96,22 @@ def basins(
         spread = abs(speed) if lone else np.ptp(surplus / damping, axis=0)
         rates = np.stack([spread, scales.torsion, scales.damping])
         speed_range = float(np.max(rates.max(axis=0) * units.speed))
+    # The speeds of these starts are in the user's units, and relative to the locked speed.
     if sampled:
-        starts = _drawn(family.engines, samples, speed_range, seed)
+        # Drawing start by start makes a larger sample begin with the smaller one.
+        angles, speeds = np.random.default_rng(seed).random((samples, family.engines, 2)).T
+        starts = State(TURN * angles, speed_range * (2 * speeds - 1))
+        coords: dict[str, tuple] = {"sample": ("sample", np.arange(samples), {})}
     else:
-        starts = _mapped(grid, phase_difference, speed_difference, speed_range)
+        starts, coords = _mapped(grid, phase_difference, speed_difference, speed_range)
 
     count = starts.theta.shape[1]
     member = np.repeat(np.arange(grid.size), count)
     batch, _, units = grid.members(member)
     theta = np.tile(starts.theta, grid.size)
-    omega = speed[member] + np.tile(starts.speed, grid.size) / units.speed
+    omega = speed[member] + np.tile(starts.omega, grid.size) / units.speed
     columns = dataset.in_user_units(evaluate(batch, given(State(theta, omega)), options), units)
-    sizes = grid.sizes | {name: len(values) for name, (_, values, _) in starts.coords.items()}
+    sizes = grid.sizes | {name: len(values) for name, (_, values, _) in coords.items()}
     found = dataset.variables(columns, sizes, family)
 
     share = (columns["regime"] == Regime.LOCKED).reshape(*grid.shape, count).mean(-1)
@@ -126,27 +121,26 @@ def basins(
     if sampled:
         error = np.sqrt(share * (1 - share) / count)
         shares["locked_share_error"] = (error, "standard error of that share", "")
-        found |= _start_variables(State(theta, omega * units.speed), sizes, family)
+        theta, omega = (x.T.reshape(*sizes.values(), -1) for x in (theta, omega * units.speed))
+        drawn = {
+            "start_theta": (theta, "starting angle in radians", ""),
+            "start_omega": (omega, "starting speed", "speed"),
+        }
+        found |= dataset.described_variables(drawn, (*sizes, "engine"), family)
         attributes |= {"seed": seed, "speed_range": speed_range}
     found |= dataset.described_variables(shares, tuple(grid.sizes), family)
-    return dataset.assemble("basins", found, grid.coordinates() | starts.coords, family, attributes)
-
-
-def _drawn(engines: int, samples: int, speed_range: float, seed: int) -> _Starts:
-    # Drawn start by start, so that a larger sample begins with the smaller one.
-    angle, speed = np.random.default_rng(seed).random((samples, engines, 2)).T
-    coords: dict = {"sample": ("sample", np.arange(samples), {})}
-    return _Starts(TURN * angle, speed_range * (2 * speed - 1), coords)
+    return dataset.assemble("basins", found, grid.coordinates() | coords, family, attributes)
 
 
 def _mapped(
     grid: Grid, phases: ArrayLike | None, slips: ArrayLike | None, speed_range: float
-) -> _Starts:
+) -> tuple[State, dict[str, tuple]]:
+    """The starts of a pair's map, and its two coordinates."""
     usual_phases = np.pi * np.linspace(-1, 1, 2 * _POINTS + 1)[1::2]
     usual_slips = 2 * speed_range * np.linspace(-1, 1, _POINTS)
     phase_axis = real_axis("phase_difference", usual_phases if phases is None else phases)
     slip_axis = real_axis("speed_difference", usual_slips if slips is None else slips)
-    # The starts and the parameters of all members are held too.
+    # Beside its results, each member needs memory for its start and its parameters.
     require_room(3 * grid.size * len(slip_axis) * len(phase_axis))
     slip, phase = map(np.ravel, np.meshgrid(slip_axis, phase_axis, indexing="ij"))
     about_slips = dataset.labelled("starting speed difference", "speed", grid.family)
@@ -155,13 +149,4 @@ def _mapped(
         "speed_difference": ("speed_difference", slip_axis, about_slips),
         "phase_difference": ("phase_difference", phase_axis, about_phases),
     }
-    return _Starts(np.pi - np.outer([0, 1], phase), np.outer([0.5, -0.5], slip), coords)
-
-
-def _start_variables(start: State, sizes: dict[str, int], family: Family) -> dict[str, tuple]:
-    theta, omega = (part.T.reshape(*sizes.values(), -1) for part in start)
-    found = {
-        "start_theta": (theta, "starting angle in radians", ""),
-        "start_omega": (omega, "starting speed", "speed"),
-    }
-    return dataset.described_variables(found, (*sizes, "engine"), family)
+    return State(np.pi - np.outer([0, 1], phase), np.outer([0.5, -0.5], slip)), coords

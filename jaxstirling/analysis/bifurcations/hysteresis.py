@@ -68,14 +68,14 @@ def hysteresis(
             f"got step={step!r} and the axes {list(axes)}"
         )
     others = {name: value for name, value in parameters.items() if name != step}
-    grid = Grid(family, {step: axes[step].ravel()} | others, start)
-    if axes[step].ndim > 1 or grid.size != given.size:
+    grid = Grid(family, {step: axes[step]} | others, start)
+    if grid.size != given.size:
         raise InputError(f"{step} is stepped, so it needs one dimension that no other axis shares")
     require_room(2 * grid.size, family.engines)
     count = len(axes[step])
     width = grid.size // count
     found: list[Columns] = []
-    state = None  # in the user's units, which for a rig change with ΔT
+    state = None  # This is kept in the user's units, since a rig's own units change with ΔT.
     visits = [*range(count), *reversed(range(count))]
     for position in visits:
         batch, begin, units = grid.members(position * width + np.arange(width))

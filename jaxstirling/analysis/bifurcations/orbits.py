@@ -1,8 +1,6 @@
 """Locked orbits: the stable one, the saddle, and the fold where they meet."""
 
-import contextlib
 import warnings
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -32,9 +30,14 @@ from .unlocking import require_joined, require_spring
 if TYPE_CHECKING:
     import xarray as xr
 
-_USUAL_HEIGHT = 10  # of a branch, in units of the fold's K
-_ACCURATE = 1e-6  # an orbit's error, to match the default `rtol` of the averages
-_STABLE_BELOW = 1 - 1e-8  # a multiplier; the fold's is 1 to about 1e-9, and is not to count
+_USUAL_HEIGHT = 10  # By default a branch reaches up to this multiple of the fold's K.
+_ACCURATE = 1e-6  # An orbit has converged within this error, which is the averages' default `rtol`.
+# A multiplier must be below this to count as stable. The fold's, which is 1 to about 1e-9, is not.
+_STABLE_BELOW = 1 - 1e-8
+_NO_ORBIT = (
+    "no locked orbit was found: the engines stall or are close to stalling, or else many edges "
+    "give way at one coupling, and their weights should differ a little"
+)
 
 
 class LockedOrbit(NamedTuple):
@@ -82,17 +85,6 @@ def _single(system: System | Description, purpose: str) -> tuple[Family, Batch, 
     return family, batch, Units(*(float(np.squeeze(unit)) for unit in units))
 
 
-@contextlib.contextmanager
-def _orbit_required() -> Iterator[None]:
-    try:
-        yield
-    except LostOrbit:
-        raise InputError(
-            "no locked orbit was found: the engines stall or are close to stalling, or else many "
-            "edges give way at one coupling, and their weights should differ a little"
-        ) from None
-
-
 @entry_point
 def locked_orbits(system: System | Description) -> LockedOrbits:
     """Solve for the stable locked orbit and for its saddle, without integrating to them.
@@ -115,16 +107,11 @@ def locked_orbits(system: System | Description) -> LockedOrbits:
         raise InputError(
             f"locked orbits need a positive coupling, got {coupling * units.coupling:g}"
         )
-    with _orbit_required():
+    try:
         branch = Branch(batch)
-        try:
-            orbit: Orbit | None = _above_fold(branch, coupling, units)
-        except LostOrbit:
-            if batch.coupling_law == SINE:
-                raise
-            orbit = None
-        orbit = orbit or _reached(branch, coupling)
-        stable = _described(batch, orbit, units)
+        stable = _described(batch, _stable_orbit(branch, coupling, units), units)
+    except LostOrbit:
+        raise InputError(_NO_ORBIT) from None
     try:
         saddle = _described(batch, _on_side(branch, coupling, saddle=True), units)
         if batch.coupling_law != SINE and abs(saddle.multipliers[0]) < _STABLE_BELOW:
@@ -135,32 +122,23 @@ def locked_orbits(system: System | Description) -> LockedOrbits:
     return LockedOrbits(stable, saddle)
 
 
-def _above_fold(branch: Branch, coupling: float, units: Units) -> Orbit:
-    folds = branch.batch.coupling_law.has_spring and branch.has_fold
-    if folds and coupling <= branch.fold.at.coupling:
-        raise InputError(
-            f"there is no locked orbit at coupling {coupling * units.coupling:g}; "
-            f"they begin at K_bd = {branch.fold.at.coupling * units.coupling:.7g}"
-        )
-    return _on_side(branch, coupling, saddle=False)
-
-
-def _on_side(branch: Branch, coupling: float, saddle: bool) -> Orbit:
-    if not branch.batch.coupling_law.has_spring:
-        raise LostOrbit
-    if branch.has_fold:
-        return branch.at_coupling(coupling, saddle)
-    offsets = branch.balanced_offsets(coupling)
-    if saddle:  # turn the least coupled crank on to where its law falls through zero
-        rest, opposed = (branch.holding_angles(np.zeros(1), sign).angle[0] for sign in (1.0, -1.0))
-        loosest = branch.laplacian.diagonal().argmin()
-        offsets[loosest] += (opposed - rest) * (1 if loosest in branch.edges[0] else -1)
-    return branch.near(coupling, offsets)
-
-
-def _reached(branch: Branch, coupling: float) -> Orbit:
-    """The orbit that the locked start leads to."""
+def _stable_orbit(branch: Branch, coupling: float, units: Units) -> Orbit:
+    """The orbit above the fold or, if a law gives no fold, the one that the locked start finds."""
     batch = branch.batch
+    try:
+        if (
+            batch.coupling_law.has_spring
+            and branch.has_fold
+            and coupling <= branch.fold.at.coupling
+        ):
+            raise InputError(
+                f"there is no locked orbit at coupling {coupling * units.coupling:g}; "
+                f"they begin at K_bd = {branch.fold.at.coupling * units.coupling:.7g}"
+            )
+        return _on_side(branch, coupling, saddle=False)
+    except LostOrbit:
+        if batch.coupling_law == SINE:
+            raise
     end = evaluate(batch, checked_start("locked", batch.engines), Options(_ACCURATE))
     if end["regime"].item() != Regime.LOCKED:
         raise InputError(
@@ -169,6 +147,20 @@ def _reached(branch: Branch, coupling: float) -> Orbit:
         )
     theta = end["final_theta"][:, 0]
     return branch.near(coupling, np.unwrap(theta - theta[0]))
+
+
+def _on_side(branch: Branch, coupling: float, saddle: bool) -> Orbit:
+    if not branch.batch.coupling_law.has_spring:
+        raise LostOrbit
+    if branch.has_fold:
+        return branch.at_coupling(coupling, saddle)
+    offsets = branch.balanced_offsets(coupling)
+    if saddle:
+        # Turn the least coupled crank on to the angle at which its law falls through zero.
+        rest, opposed = (branch.holding_angles(np.zeros(1), sign).angle[0] for sign in (1.0, -1.0))
+        loosest = branch.laplacian.diagonal().argmin()
+        offsets[loosest] += (opposed - rest) * (1 if loosest in branch.edges[0] else -1)
+    return branch.near(coupling, offsets)
 
 
 def _described(batch: Batch, orbit: Orbit, units: Units) -> LockedOrbit:
@@ -207,13 +199,15 @@ def locked_branch(
     family, batch, units = _single(system, "locked_branch")
     require_spring(family, "locked_branch")
     points = whole_number("points", points, least=3)
-    with _orbit_required():
+    try:
         branch = Branch(batch)
         if not branch.has_fold:
             raise InputError(
                 "identical engines under one load lock at any coupling, and have no fold"
             )
         fold = branch.fold
+    except LostOrbit:
+        raise InputError(_NO_ORBIT) from None
     lowest = fold.at.coupling * units.torque
     highest = _USUAL_HEIGHT * lowest
     if max_coupling is not None:
@@ -279,9 +273,10 @@ def _sampled(
     values = np.interp(np.linspace(-1, 1, points), [-1, 0, 1], [stable_end, middle, saddle_end])
 
     def orbit_at(value: float) -> Orbit | None:
-        with contextlib.suppress(LostOrbit):
-            nearest = min(known, key=lambda orbit: abs(difference(orbit.at) - value))
+        nearest = min(known, key=lambda orbit: abs(difference(orbit.at) - value))
+        try:
             return branch.holding(nearest, lead, value)
-        return None
+        except LostOrbit:
+            return None
 
     return values, [orbit_at(value) for value in values]

@@ -14,20 +14,18 @@ from ...model.starts import given, running_start
 from ...model.system import System
 from ...runtime.entry import entry_point
 from ...solve.options import checked_options
-from .brackets import first_no, narrow
-from .host import computed
+from ..host import SCAN_POINTS, Scan, bracket, computed
 
 # The runs' tolerance. Their time stepping moves the threshold by no more than about this.
 _RTOL = 1e-7
-_WIDTH = 2 * _RTOL  # of the bracket, relative; a narrower one would resolve only that error
-_NARROW = 1e-5  # a bracket that counts as converged; the usual one is 6e-7 wide
-_SCAN = 32  # values in the first scan; so many fill one batch
+_WIDTH = 2 * _RTOL  # A narrower bracket, relative to its ends, would resolve only that error.
+_NARROW = 1e-5  # A bracket within this counts as converged. The usual one is 6e-7 wide.
 # No engine turns under twice the load at which its mean torque vanishes.
 _HEAVIEST = 2
 # A load that fades with the speed only slows a crank, until it no longer clears its dead centre.
 # That takes about 5 typical viscous loads, or 20 quadratic ones.
 _OF_TYPICAL = 0.1, 1e3
-# From near the largest ΔT that every model allows, down to far below what turns any engine.
+# ΔT is scanned from near the most that every model allows, to far below what turns any engine.
 _HOTTEST, _COLDEST = 0.9, 1e-7
 
 
@@ -67,39 +65,36 @@ def stall_point(
     one_of("parameter", parameter, ("load", "delta_t"))
     if family.engines != 1:
         raise InputError(f"stall_point is for one engine, got {family.engines} loads")
-    if parameter == "delta_t" and parameter not in family.defaults:
-        raise InputError(f"the {family.model} model has no parameter delta_t")
+    # Each scan begins where the engine should turn, and ends where it cannot.
     if parameter == "load":
         engine, units = family.batch({"load": 0.0}, 1)
-        sign = float(engine.sense_of_rotation().item())
-    else:
-        delta_t = family.defaults["delta_t"]
+        sign, remedy = engine.sense_of_rotation().item(), "even with no load; raise delta_t"
+        scan = _loads_to_scan(engine) * units.load
+    elif "delta_t" in family.defaults:
+        delta_t, (_, units) = family.defaults["delta_t"], family.batch({"delta_t": 0.0}, 1)
         sign = -1.0 if delta_t is not None and np.all(delta_t < 0) else 1.0
+        remedy = "at any delta_t; lower its load"
+        shares = np.append(np.geomspace(_HOTTEST, _COLDEST, SCAN_POINTS - 1), 0)
+        scan = sign * np.squeeze(units.temperature) * shares
+    else:
+        raise InputError(f"the {family.model} model has no parameter delta_t")
 
-    def turns(_: np.ndarray, values: np.ndarray) -> np.ndarray:
-        batch, _units = family.batch({parameter: values}, len(values))
+    def turns(values: Scan) -> np.ndarray:
+        batch, _ = family.batch({parameter: values}, len(values))
         start = given(computed(running_start, batch))
         return sign * evaluate(batch, start, options)["omega"][0] > 0
 
-    # Each scan begins where the engine should turn, and ends where it cannot.
-    if parameter == "load":
-        scan = _loads_to_scan(engine) * units.load
-        remedy = "even with no load; raise delta_t"
-    else:
-        temperature = np.squeeze(family.batch({"delta_t": 0.0}, 1)[1].temperature)
-        scan = sign * temperature * np.append(np.geomspace(_HOTTEST, _COLDEST, _SCAN - 1), 0)
-        remedy = "at any delta_t; lower its load"
-    place = first_no(turns, np.zeros(1, int), scan[None])[0]
-    if place == 0:
+    turning, stopped = bracket(turns, scan, _WIDTH)
+    if np.isnan(turning):
         raise InputError(f"the engine cannot turn {remedy}")
-    if place == len(scan):
+    if np.isnan(stopped):
         raise InputError(f"the engine turns at every {parameter} tried, up to {scan[-1]:g}")
-    ends = np.ravel(narrow(turns, scan[[place - 1]], scan[[place]], _WIDTH))
-    margin = _WIDTH * abs(ends).max()  # for the error of time stepping
-    return Threshold(float(ends.mean()), float(ends.min() - margin), float(ends.max() + margin))
+    lower, upper = sorted((turning, stopped))
+    margin = _WIDTH * max(abs(lower), abs(upper))  # for the error of time stepping
+    return Threshold((lower + upper) / 2, lower - margin, upper + margin)
 
 
-def _loads_to_scan(engine: Batch) -> np.ndarray:
+def _loads_to_scan(engine: Batch) -> Scan:
     if engine.load_law == CONSTANT:
-        return engine.stall_torque().item() * np.linspace(0, _HEAVIEST, _SCAN)
-    return engine.typical_load().item() * np.append(0, np.geomspace(*_OF_TYPICAL, _SCAN - 1))
+        return engine.stall_torque().item() * np.linspace(0, _HEAVIEST, SCAN_POINTS)
+    return engine.typical_load().item() * np.append(0, np.geomspace(*_OF_TYPICAL, SCAN_POINTS - 1))

@@ -1,11 +1,9 @@
 """The couplings at which locking and drifting end."""
 
-from collections.abc import Iterator
+from operator import itemgetter
 from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ..._checks import InputError, require_x64
@@ -13,33 +11,25 @@ from ...ensemble.backends.local import evaluate
 from ...ensemble.members.family import Description, family_of
 from ...ensemble.members.grid import Grid, require_room
 from ...ensemble.output import dataset
-from ...model.coupling import laplacian
-from ...model.dynamics import Batch
-from ...model.scales import Scales
-from ...model.starts import given, named_start, running_start
-from ...model.state import State
+from ...model.starts import given, running_start
 from ...model.system import System
 from ...runtime.entry import entry_point
 from ...runtime.threads import interruptible
 from ...solve.averaging.regime import Regime
 from ...solve.options import Options
-from ...theory.pendulum import PendulumTransitions, pendulum_estimates
+from ...theory.pendulum import pendulum_estimates
+from ..host import computed
 from ..regimes import turns
 from .drifting import Ending, end_of_drifting
-from .host import computed, meanwhile
-from .search_plan import Effort, Premises
-from .trials import side_by_side
+from .trials import Effort, SearchPlan, side_by_side
 from .unlocking import NOT_FOUND, Unlocking, require_joined, require_spring, unlocking
 
 if TYPE_CHECKING:
     import xarray as xr
 
-# The uncoupled speeds only scale the search. The budget ends the wait for the slowest of many
-# engines' beats, and still covers the transient of an engine near stall.
+# The uncoupled speeds only set the scale of the search, so rough ones will do. The budget covers
+# the transient of an engine near stall, but does not wait for the slowest beat among many engines.
 _UNCOUPLED = Options(rtol=1e-4, max_steps=100_000)
-# A crank's speed swings by about ripple/speed over a turn. The fast start adds this many of those,
-# so that it is fast enough whatever the angle.
-_RIPPLES = 3
 
 
 @entry_point
@@ -85,19 +75,16 @@ def transitions(system: System | Description, **parameters: ArrayLike) -> "xr.Da
     require_room(grid.size, family.engines)
     batch, _, units = grid.everyone()
     batch = batch.replace(coupling=np.zeros_like(batch.coupling))
-    running = given(computed(running_start, batch))
-    with meanwhile(lambda: evaluate(batch, running, _UNCOUPLED)) as uncoupled:
-        estimates = interruptible(pendulum_estimates)(batch)
-        backward = [unlocking(_member(batch, member)) for member in range(batch.members)]
-    free = uncoupled.result()
-    for member in np.flatnonzero(free["regime"] == Regime.FAILED):
-        backward[member] = NOT_FOUND
-    searches = {
-        member: end_of_drifting(known)
-        for member, known in enumerate(_premises(batch, free["omega"], backward, estimates))
-        if turns(free["regime"][member])
-    }
-    endings = side_by_side(batch, searches)
+    free = evaluate(batch, given(computed(running_start, batch)), _UNCOUPLED)
+    estimates = interruptible(pendulum_estimates)(batch)
+    backward, plans = [], {}
+    for member, estimate in enumerate(np.asarray(estimates.forward)):
+        one, regime = batch.map(itemgetter(np.s_[..., [member]])), free["regime"][member]
+        backward.append(NOT_FOUND if regime == Regime.FAILED else unlocking(one))
+        if turns(regime):
+            speeds = free["omega"][:, member]
+            plans[member] = SearchPlan(one, speeds, backward[-1].coupling, estimate)
+    endings = side_by_side(batch, end_of_drifting, plans)
     forward = [
         endings.get(member, Ending(stalls=regime == Regime.STALLED))
         for member, regime in enumerate(free["regime"])
@@ -134,40 +121,6 @@ def transitions(system: System | Description, **parameters: ArrayLike) -> "xr.Da
         family,
         {"rtol": Effort.of(family.engines).rtol},
     )
-
-
-def _member(batch: Batch, member: int) -> Batch:
-    return batch.map(lambda leaf: leaf[..., member : member + 1])
-
-
-def _drifting_start(batch: Batch) -> State:
-    return named_start(batch, jnp.zeros(1, bool))
-
-
-def _premises(
-    batch: Batch,
-    free: Float[np.ndarray, "engine member"],
-    backward: list[Unlocking],
-    estimates: PendulumTransitions,
-) -> Iterator[Premises]:
-    scales = computed(Scales.of, batch)
-    drifting = computed(_drifting_start, batch)
-    fastest = abs(free).max(0)
-    swing = scales.ripple / np.maximum(fastest, scales.libration)
-    boost = np.sign(free) * (np.ptp(free, axis=0) / 2 + _RIPPLES * swing)
-    fast = State(drifting.theta, free + np.where(abs(free) == fastest, boost, 0))
-    degrees = abs(laplacian(batch.network, batch.engines).diagonal())
-    stiffness = np.broadcast_to(computed(Batch.law_sizes, batch).stiffness, batch.members)
-    for member, forward in enumerate(np.asarray(estimates.forward)):
-        yield Premises(
-            free_speeds=free[:, member],
-            degrees=degrees * stiffness[member],
-            damping=float(scales.damping[member]),
-            backward=backward[member].coupling,
-            estimate=forward,
-            drifting_start=State(drifting.theta[:, [member]], drifting.omega[:, [member]]),
-            fast_start=State(fast.theta[:, [member]], fast.omega[:, [member]]),
-        )
 
 
 def _status(backward: Unlocking, forward: Ending) -> str:

@@ -1,4 +1,8 @@
-"""K_bd, the lowest coupling at which the locked orbit exists and is stable."""
+"""K_bd, the lowest coupling at which the locked orbit exists and is stable.
+
+As K falls, the orbit usually stays stable until it meets the saddle in a fold. If it is unstable at
+the fold, it is followed back up to where its largest Floquet multiplier has modulus 1.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -14,10 +18,10 @@ from ...solve.periodic.continuation import MARGINAL, Branch, LostOrbit
 from ...solve.periodic.floquet import multipliers
 from ...solve.periodic.newton import POINTS, Orbit
 
-_SOLVER_ERROR = 1e-9  # of K, relative: a hundred times the last of Newton's corrections
-_SAFETY = 10  # on an orbit's error, which is itself an estimate
-_HIGHEST = 1000  # times the fold's K; an orbit that is unstable up to there is given up
-_NO_STIFFNESS = 1e-12  # of a mode against the stiffest; what rounding leaves of zero
+_SOLVER_ERROR = 1e-9  # This relative error of K is a hundred times Newton's last correction.
+_SAFETY = 10  # An orbit's error is multiplied by this, since it is only an estimate.
+_HIGHEST = 1000  # An orbit that is unstable up to this multiple of the fold's K is given up.
+_NO_STIFFNESS = 1e-12  # Rounding gives a free mode this share of the greatest stiffness.
 
 
 class Unlocking(NamedTuple):
@@ -39,7 +43,7 @@ def require_joined(family: Family, purpose: str) -> None:
     # The linearised equations hold a few N × N matrices for each point of the orbit.
     require_room(POINTS * family.engines, family.engines)
     stiffness = np.linalg.eigvalsh(laplacian(family.network, family.engines))
-    # The common rotation has none. Every other mode needs some.
+    # The common rotation has no stiffness, and every other mode must have some.
     if np.count_nonzero(stiffness > _NO_STIFFNESS * abs(stiffness).max()) < family.engines - 1:
         raise InputError(
             f"{purpose} needs all engines joined by edges of positive weight, but this network "

@@ -6,15 +6,14 @@ from ..._checks import InputError
 from ...ensemble.members.family import family_of
 from ...model.state import State
 from ...solve.options import Options
-from ..bifurcations.brackets import first_no, narrow
 from ..bifurcations.unlocking import require_joined, unlocking
+from ..host import SCAN_POINTS, bracket
 from ..regimes import turns
 from .objective import long_run_columns
 from .scaling import stall_loads
 from .unknowns import Runs, Source, Values, Variables
 
 _RTOL = 1e-3  # the runs only have to show whether the engines turn
-_SCAN = 32  # factors on the loads in a scan; so many fill one batch
 # One scan raises the loads by at most this factor, since loads far past stall are slow to solve.
 _SCAN_SPAN = 2
 # The search ends at this multiple of `stall_loads`. A load that falls with the speed, such as a
@@ -45,7 +44,7 @@ def stall_margin(source: Source, state: State, gradients: tuple[str, ...] = ()) 
     if not loads.any():
         return np.inf
 
-    def keep_turning(_: np.ndarray, factors: Values) -> Runs:
+    def keep_turning(factors: Values) -> Runs:
         parameters, _batched = variables.for_runs(np.outer(factors, loads), None)
         start = State(*(np.tile(part, (len(factors), 1)) for part in state))
         found = long_run_columns(variables, parameters, start, options)
@@ -54,10 +53,9 @@ def stall_margin(source: Source, state: State, gradients: tuple[str, ...] = ()) 
     heaviest = _HEAVIEST * max(abs(stall_loads(variables.family)).max() / abs(loads).max(), 1)
     safe = 1.0
     while safe < heaviest:
-        scan = safe * np.geomspace(1, _SCAN_SPAN, _SCAN)
-        place = first_no(keep_turning, np.zeros(1, int), scan[None]).item()
-        if place < len(scan):
-            last, _ = narrow(keep_turning, scan[[max(place - 1, 0)]], scan[[place]], _WIDTH)
-            return last.item() - 1
-        safe = scan[-1]
+        scan = safe * np.geomspace(1, _SCAN_SPAN, SCAN_POINTS)
+        turning, stopped = bracket(keep_turning, scan, _WIDTH)
+        if not np.isnan(stopped):
+            return np.fmax(turning, safe) - 1
+        safe = turning
     return np.inf
