@@ -1,18 +1,21 @@
 """Closed forms: the quasilinear relations, their optima, and the driven pendulum."""
 
-from .optima import OBJECTIVES as OBJECTIVES
-from .optima import efficiency_at_max_power, max_efficiency, max_power, optimal_total_load
 from .pendulum import PendulumTransitions as PendulumTransitions
 from .pendulum import pendulum_transitions
+from .quasilinear import OBJECTIVES as OBJECTIVES
 from .quasilinear import Coefficients as Coefficients
 from .quasilinear import PowerSplit as PowerSplit
 from .quasilinear import (
     coefficients,
     efficiency,
+    efficiency_at_max_power,
     fluxes,
     heat,
     locking_gain,
+    max_efficiency,
+    max_power,
     mean_speeds,
+    optimal_total_load,
     power,
     power_split,
     response_matrix,

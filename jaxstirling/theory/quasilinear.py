@@ -10,6 +10,9 @@ viscous law; other laws are not linear, and are refused. Every function is diffe
 
 The coupling torques cancel in the sum over engines under any coupling law. So what concerns locked
 engines holds for every law that can lock them, and only the relations of a pair need the sine.
+
+Locked engines thus act as one linear converter, with the degree of coupling q = L12/√(L11 L22). Its
+power is highest at half the stall load, and its efficiency at 1/(1 + √(1 − q²)) of the stall load.
 """
 
 from typing import NamedTuple
@@ -36,6 +39,7 @@ from ..model.network import pair_weight
 from ..model.system import System, checked_system, require_engine
 
 PAPER_ENGINE = Engine()
+OBJECTIVES = ("efficiency", "power")
 
 
 class Coefficients(NamedTuple):
@@ -54,7 +58,7 @@ class PowerSplit(NamedTuple):
     relative: Float[Array, ""]
 
 
-def covered(engine: AbstractEngine) -> Engine:
+def _covered(engine: AbstractEngine) -> Engine:
     """The engine, if it is one that this theory describes."""
     checks.require_x64()
     if not require_engine(engine).built_in:
@@ -70,7 +74,7 @@ def covered(engine: AbstractEngine) -> Engine:
     return engine
 
 
-def covered_law(law: str | LoadFunction) -> LoadLaw:
+def _covered_law(law: str | LoadFunction) -> LoadLaw:
     """The load law, if it is one that this theory describes."""
     if checked_load_law(law) not in (CONSTANT.name, VISCOUS.name):
         raise checks.InputError(
@@ -87,7 +91,7 @@ def coefficients(engine: AbstractEngine = PAPER_ENGINE) -> Coefficients:
     >>> print(f"{js.theory.coefficients(js.Engine()).q:.6f}")
     0.175138
     """
-    engine = covered(engine)
+    engine = _covered(engine)
     l11 = 1 / engine.damping(0.0)
     l12 = l11 * engine.drive_per_delta_t()
     l22 = engine.conductance / 8 + l12**2 / l11
@@ -96,7 +100,7 @@ def coefficients(engine: AbstractEngine = PAPER_ENGINE) -> Coefficients:
 
 def response_matrix(engine: AbstractEngine = PAPER_ENGINE) -> Float[Array, "3 3"]:
     """The symmetric 3×3 matrix that takes a pair's forces to its fluxes; see `fluxes`."""
-    l11, l12, l22, _ = shared_coefficients(engine)
+    l11, l12, l22, _ = _shared_coefficients(engine)
     return jnp.array([[l11 / 2, 0, l12], [0, 2 * l11, 0], [l12, 0, 2 * l22]])
 
 
@@ -110,7 +114,7 @@ def fluxes(system: System, sin_difference: ArrayLike = 0.0) -> Float[Array, " 3"
     first, second = _load_torques(system, mean_speeds(system, sin_difference))
     pull = _pair_coupling(system) * checks.real_number("sin_difference", sin_difference)
     forces = jnp.array(
-        [-first - second, -pull - (first - second) / 2, covered(system.engine).delta_t]
+        [-first - second, -pull - (first - second) / 2, _covered(system.engine).delta_t]
     )
     return response_matrix(system.engine) @ forces
 
@@ -142,7 +146,7 @@ def mean_speeds(
             raise checks.InputError(
                 f"coupling_torques must have shape {system.loads.shape}, got {jnp.shape(torques)}"
             )
-    drive = l12 * covered(system.engine).delta_t - l11 * (_load_torques(system, 0.0) + torques)
+    drive = l12 * _covered(system.engine).delta_t - l11 * (_load_torques(system, 0.0) + torques)
     return drive / (1 + l11 * _load_damping(system))
 
 
@@ -154,7 +158,7 @@ def synchronized_speed(system: System) -> Float[Array, ""]:
             f"the theory of locked engines does not apply to the coupling law {law.name!r}, which "
             "has no spring to lock them. Use average() or sweep()."
         )
-    damping = covered(system.engine).damping(0.0) + _load_damping(system)
+    damping = _covered(system.engine).damping(0.0) + _load_damping(system)
     return (damping * speeds).sum() / damping.sum()
 
 
@@ -169,7 +173,7 @@ def heat(system: System, omega: ArrayLike | None = None) -> Float[Array, ""]:
 
     Eliminating the torques gives G|ΔT|/8 ± ω L12/L11 for each engine.
     """
-    omega, engine = _speeds(system, omega), covered(system.engine)
+    omega, engine = _speeds(system, omega), _covered(system.engine)
     l11, l12, l22, _ = coefficients(engine)
     bottom = (l22 - l12**2 / l11) * engine.delta_t + l12 / l11 * omega
     return (jnp.where(engine.delta_t < 0, -1, 1) * bottom).sum()
@@ -178,7 +182,7 @@ def heat(system: System, omega: ArrayLike | None = None) -> Float[Array, ""]:
 def efficiency(system: System, omega: ArrayLike | None = None) -> Float[Array, ""]:
     """`power / heat`; NaN if ΔT = 0."""
     ratio = power(system, omega) / heat(system, omega)
-    return jnp.where(jnp.any(covered(system.engine).delta_t != 0), ratio, jnp.nan)
+    return jnp.where(jnp.any(_covered(system.engine).delta_t != 0), ratio, jnp.nan)
 
 
 def power_split(system: System, omega: ArrayLike | None = None) -> PowerSplit:
@@ -193,8 +197,78 @@ def locking_gain(system: System) -> Float[Array, ""]:
     return power(system) - power(system, mean_speeds(system))
 
 
+def optimal_total_load(
+    engine: AbstractEngine = PAPER_ENGINE,
+    n: int = 2,
+    objective: str = "efficiency",
+    load_law: str = "constant",
+) -> Float[Array, ""]:
+    """The sum of the loads at which `n` locked engines do best.
+
+    For identical engines it is n L12 ΔT / L11 times (1 − √(1 − q²))/q² for the efficiency,
+    or times 1/2 for the power. A viscous load does best where it exerts that same torque, so the
+    highest efficiency and power are the same under both laws.
+
+    >>> print(f"{js.theory.optimal_total_load(js.Engine()):.6e}")
+    8.513947e-05
+    """
+    checks.one_of("objective", objective, OBJECTIVES)
+    law = _covered_law(load_law)
+    stall, _, pumped = _as_one_engine(engine, n)
+    share = 1 / (1 + jnp.sqrt(1 - pumped)) if objective == "efficiency" else 1 / 2
+    # The speed falls to 1 − share of stall/damping.
+    return share * stall if law == CONSTANT else share / (1 - share) * _total_damping(engine, n)
+
+
+def max_efficiency(
+    engine: AbstractEngine = PAPER_ENGINE, carnot: ArrayLike | None = None
+) -> Float[Array, ""]:
+    """(1 − √(1 − q²))²/q² · η_C, whatever the number of identical engines.
+
+    η_C is |ΔT|/(1 + |ΔT|/2) unless `carnot` is given. The linear relations themselves give
+    this efficiency with η_C = |ΔT|.
+    """
+    q = _shared_coefficients(engine).q
+    return (q / (1 + jnp.sqrt(1 - q**2))) ** 2 * _carnot(engine, carnot)
+
+
+def max_power(engine: AbstractEngine = PAPER_ENGINE, n: int = 2) -> Float[Array, ""]:
+    """The highest power of `n` locked engines: n (L12 ΔT)²/(4 L11) for identical ones."""
+    stall, speed, _ = _as_one_engine(engine, n)
+    return stall * speed / 4
+
+
+def efficiency_at_max_power(
+    engine: AbstractEngine = PAPER_ENGINE, carnot: ArrayLike | None = None
+) -> Float[Array, ""]:
+    """q²/(2 − q²) · η_C/2, with η_C as in `max_efficiency`."""
+    q = _shared_coefficients(engine).q
+    return q**2 / (2 - q**2) * _carnot(engine, carnot) / 2
+
+
+def _as_one_engine(engine: AbstractEngine, n: int) -> tuple[Float[Array, ""], ...]:
+    """Locked engines act as one. Returns its stall load, its unloaded speed and its q²."""
+    n = checks.whole_number("n", n)
+    unloaded = System(jnp.zeros(n), engine=engine)
+    speed = synchronized_speed(unloaded)
+    stall = speed * _total_damping(engine, n)
+    running = heat(unloaded)
+    return stall, speed, 1 - heat(unloaded, jnp.zeros(n)) / jnp.where(running == 0, 1, running)
+
+
+def _total_damping(engine: AbstractEngine, n: int) -> Float[Array, ""]:
+    return jnp.broadcast_to(_covered(engine).damping(0.0), (int(n),)).sum()
+
+
+def _carnot(engine: AbstractEngine, carnot: ArrayLike | None) -> Float[Array, ""]:
+    if carnot is None:
+        gap = abs(_covered(engine).delta_t)
+        return gap / (1 + gap / 2)
+    return checks.real_number("carnot", carnot)
+
+
 def _load_torques(system: System, omega: ArrayLike) -> Float[Array, " engine"]:
-    return covered_law(system.load_law).torque(jnp.asarray(system.loads), jnp.asarray(omega))
+    return _covered_law(system.load_law).torque(jnp.asarray(system.loads), jnp.asarray(omega))
 
 
 def _load_damping(system: System) -> Float[Array, " engine"]:
@@ -213,7 +287,7 @@ def _speeds(system: System, omega: ArrayLike | None) -> Float[Array, " engine"]:
     return omega
 
 
-def shared_coefficients(engine: AbstractEngine) -> Coefficients:
+def _shared_coefficients(engine: AbstractEngine) -> Coefficients:
     """The coefficients of identical engines."""
     found = coefficients(engine)
     if any(jnp.ndim(leaf) for leaf in jax.tree.leaves(engine)):
