@@ -13,13 +13,13 @@ from ..runtime.entry import entry_point
 from ..solve.options import checked_rtol
 from .least_squares import RANGE, LeastSquares, Minimum
 from .measurements import Measurements
-from .prediction import LOAD, PerPoint, Prediction, Predictor, load_of
+from .prediction import PerPoint, Prediction, Predictor, value_of
 from .rig import MODELS, Rig, check_range, parameter_names
 from .uncertainty import misfit_cautions, outlier_cautions, parameter_cautions, standard_errors
 
-_LARGEST = {"swing": 1.0}  # of the parameters that have a largest value
-# Two minima fit about equally well if their costs differ by less than this many standard errors
-# would make, and are distinct if they lie further apart than twice as many.
+_LARGEST = {"swing": 1.0}  # No other parameter has a largest value.
+# Two minima fit about equally well if their costs differ by less than a shift of this many standard
+# errors would cause. They are distinct if they lie more than twice as many standard errors apart.
 _STANDARD_ERRORS = 2
 
 
@@ -93,9 +93,8 @@ def fit(
     require_x64()
     names, weights = _checked(rig, measurements, parameters, weighted)
     predictor = Predictor(rig, measurements, names, float(checked_rtol(rtol)))
-    starting = np.array([_value(rig, name) for name in names])
     largest = np.array([_LARGEST.get(name, np.inf) for name in names])
-    upper = np.minimum(np.log(largest / starting), RANGE)
+    upper = np.minimum(np.log(largest / predictor.starting), RANGE)
     problem = LeastSquares(predictor, measurements.omega, weights, upper)
     best, *others = problem.minima()
     model = predictor.simulated(best.logs)
@@ -106,7 +105,8 @@ def fit(
         )
 
     def values_at(minimum: Minimum) -> dict[str, float]:
-        values = np.minimum(starting * np.exp(minimum.logs), largest)  # against rounding
+        # Rounding could carry a value past its limit.
+        values = np.minimum(predictor.starting * np.exp(minimum.logs), largest)
         return dict(zip(names, values.tolist(), strict=True))
 
     # Stated deviations are believed, unless the residuals show them to be too small.
@@ -127,7 +127,7 @@ def fit(
         warnings.warn(note, stacklevel=2)
     values = values_at(best)
     return Fit(
-        rig=_with_values(rig, values),
+        rig=rig.replace(**values),
         values=values,
         uncertainties={name: values[name] * float(spread[i]) for i, name in enumerate(names)},
         correlation=correlation,
@@ -137,16 +137,6 @@ def fit(
         converged=not failures,
         warnings=(*notes, *failures),
     )
-
-
-def _value(rig: Rig, name: str) -> float:
-    return load_of(rig) if name == LOAD else rig.parameters()[name]
-
-
-def _with_values(rig: Rig, values: dict[str, float]) -> Rig:
-    changes = {name: value for name, value in values.items() if name != LOAD}
-    loads = np.full_like(rig.loads, values[LOAD]) if LOAD in values else rig.loads
-    return rig.replace(**changes, loads=loads)
 
 
 def _failures(stationary: bool, model: Prediction) -> list[str]:
@@ -181,18 +171,18 @@ def _checked(
     asked = (
         parameters if np.iterable(parameters) and not isinstance(parameters, str) else [parameters]
     )
-    asked = [LOAD if name == "loads" else name for name in asked]
-    known = (*parameter_names(rig.model), LOAD)
+    asked = ["load" if name == "loads" else name for name in asked]
+    known = (*parameter_names(rig.model), "load")
     names = list(dict.fromkeys(one_of("parameter to fit", name, known) for name in asked))
     if not 0 < len(names) < len(data.speed):
         raise InputError(
             "a fit needs at least one parameter, and more points than parameters; got "
             f"{len(names)} parameters and {len(data.speed)} points"
         )
-    if LOAD in names and data.load is not None:
+    if "load" in names and data.load is not None:
         raise InputError("the load cannot be fitted, since the measurements give it")
     for name in names:
-        require(f"the starting value of {name}", _value(rig, name), lambda x: x > 0, "positive")
+        require(f"the starting value of {name}", value_of(rig, name), lambda x: x > 0, "positive")
     if not data.omega.any():
         raise InputError("every measured speed is 0, but a fit needs an engine that turns")
     check_range(rig, "delta_t", data.delta_t)

@@ -1,6 +1,8 @@
 """Find the parameters with the least sum of squared residuals, and check that it is a minimum.
 
-Parameters are `logs`: the logarithm of each over its starting value.
+The cost is Σ w_i² (ω_i(x) − measured ω_i)², where x, called `logs`, holds the logarithm of each
+parameter over its starting value. SciPy's `least_squares` does every descent. This file chooses
+where the descents start, since the cost is flat where the engine stalls and often has two minima.
 """
 
 from collections.abc import Iterator
@@ -8,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.optimize import least_squares, lsq_linear
 
 from .prediction import Jacobian, Logs, PerPoint, Prediction, Predictor
 from .uncertainty import NEGLIGIBLE_EFFECT
 
-# How far a parameter may move. A value that is off by more is a slip in the units.
+# A parameter may move by a factor of 1,000. A value that is off by more is a slip in the units.
 RANGE = float(np.log(1e3))
 # The theory is good to about 1%, so its first guess leaves alone a parameter with less effect.
 _THEORY_ERROR = 1e-2
@@ -22,8 +25,8 @@ _REMAINING_STEP = 0.1
 _LEAST_CHANGE = 1e-8
 # The first step is short, since a long one may stall the engine at every measured point.
 _FIRST_RADIUS = 0.1
-_MOST_EVALUATIONS = 100  # of one descent; most take fewer than 15
-_MOST_ROUNDS = 3  # the search for other minima is repeated from the best one at most so often
+_MOST_EVALUATIONS = 100  # One descent may take this many. Most take fewer than 15.
+_MOST_ROUNDS = 3  # The search for other minima is repeated from the best one at most this often.
 # Other minima are looked for at these distances, from 0.8% to a factor e. Behind a ridge the cost
 # falls for about as far as it rose, so distances that double cannot skip the falling slope.
 _DISTANCES = 2.0 ** np.arange(-7, 1)
@@ -97,7 +100,6 @@ class LeastSquares:
 
     def _by_theory(self) -> Logs:
         """A first guess from the smooth theory, since a stalled engine has no slope to follow."""
-        from scipy.optimize import least_squares
 
         def residuals(logs: Logs) -> Float[np.ndarray, " residual"]:
             gaps = self._weights * (self._predictor.quasilinear(logs) - self._measured)
@@ -109,8 +111,6 @@ class LeastSquares:
         ).x
 
     def _descend(self, start: Logs) -> Minimum:
-        from scipy.optimize import least_squares
-
         if not np.isfinite(self.cost(start)):
             return Minimum(start, np.inf, np.zeros(len(start), bool))
         # SciPy takes its first trust radius, and the scale of a short step, from the size of the
@@ -124,7 +124,7 @@ class LeastSquares:
             method="dogbox",
             ftol=_LEAST_CHANGE,
             xtol=_LEAST_CHANGE,
-            gtol=None,  # it is absolute, so a parameter with a small effect would pass it at once
+            gtol=None,  # This test is absolute, so a parameter of small effect would pass at once.
             max_nfev=_MOST_EVALUATIONS,
         )
         logs = np.clip(origin + found.x, self._lower, self._upper)
@@ -134,8 +134,6 @@ class LeastSquares:
         self, logs: Logs, residuals: PerPoint, jacobian: Jacobian
     ) -> tuple[Logs, float]:
         """The best step of at most a factor e if the model were linear, and the cost it saves."""
-        from scipy.optimize import lsq_linear
-
         step = lsq_linear(
             np.vstack([jacobian / self._pull, np.eye(len(logs))]),
             np.append(-residuals / self._pull, np.zeros_like(logs)),

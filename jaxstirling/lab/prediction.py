@@ -1,25 +1,29 @@
-"""A rig's speeds at the measured conditions, with their derivatives by its parameters."""
+"""A rig's speeds at the measured conditions, with their derivatives by its parameters.
 
-import functools
+The solver differentiates the dimensionless speed ω by the dimensionless parameters q. A rig's
+parameter p moves several of those, and also the unit of speed u, so the chain rule gives
+
+    d(u ω)/d ln p = u Σ_q (∂ω/∂q) (dq/d ln p) + ω du/d ln p.
+"""
+
 from typing import NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._checks import InputError
+from ..analysis.host import computed
 from ..ensemble.backends.local import evaluate
+from ..ensemble.members.derivatives import derivatives_of
+from ..ensemble.members.family import family_of
 from ..model.arrays import Parameter
+from ..model.coupling import SINE
 from ..model.dynamics import Batch
-from ..model.loads import LoadLaw, load_law_of
 from ..model.starts import given, running_start
 from ..solve.averaging.regime import Regime
 from ..solve.options import Options
 from .measurements import Measurements
-from .rig import Rig, parameter_names, scaled
-
-LOAD = "load"  # the rig's own, as a parameter to fit
+from .rig import Rig
 
 Logs: TypeAlias = Float[np.ndarray, " parameter"]
 PerPoint: TypeAlias = Float[np.ndarray, " point"]
@@ -39,31 +43,28 @@ class Prediction(NamedTuple):
         return np.isnan(self.jacobian).any(1)
 
 
-class _Members(NamedTuple):
-    """One lone engine for each measured point."""
-
-    batch: Batch
-    unit: PerPoint  # of speed
-    quasilinear: PerPoint  # the speed, in rad/s
-
-
 class Predictor:
-    """Takes `logs`: the logarithm of each named parameter over its value in the rig."""
+    """One lone engine for each measured point, as a function of `logs`.
+
+    Those are the logarithms of the named parameters over their values in the rig.
+    """
 
     def __init__(self, rig: Rig, data: Measurements, names: list[str], rtol: float) -> None:
-        self.rtol, self._rig, self._names = rtol, rig, names
-        load = load_of(rig) if data.load is None else data.load
-        self._conditions = {"delta_t": data.delta_t, "load": load * np.ones_like(data.delta_t)}
-        self._law = load_law_of(rig.load_law)
+        self.rtol, self._names, self._points = rtol, tuple(names), len(data.delta_t)
+        self._family = family_of(rig.replace(loads=None, network=None, coupling_law=SINE.name))
+        self.starting = np.array([value_of(rig, name) for name in names])
+        load = value_of(rig, "load") if data.load is None else data.load
+        self._conditions = {"delta_t": data.delta_t, "load": load, "coupling": 0.0}
         # A search asks for the speeds and for their Jacobian in separate calls.
         self._known: dict[tuple[bytes, int], Prediction] = {}
 
     def quasilinear(self, logs: Logs) -> PerPoint:
-        members, _ = self._members(logs)
-        return members.quasilinear
+        """The speeds that evenly turning cranks would have."""
+        batch, units = self._family.batch(self._values(logs), self._points)
+        return computed(Batch.free_speed, batch).ravel() * units.speed
 
     def simulated(self, logs: Logs, max_steps: int = 0) -> Prediction:
-        """The speeds of running engines. A budget of 0 steps suits itself to each point."""
+        """The speeds of running engines. With `max_steps` 0 the solver chooses the budget."""
         if (key := (logs.tobytes(), max_steps)) not in self._known:
             self._known[key] = self._simulate(logs, max_steps)
         return self._known[key]
@@ -81,56 +82,34 @@ class Predictor:
         # Where the model fails a step away there is no slope, and the point cannot steer.
         return np.where(np.isnan(here.jacobian), np.nan_to_num(differences), here.jacobian)
 
-    def _members(self, logs: Logs) -> tuple[_Members, dict[str, _Members]]:
-        rig = self._rig
-        values = {name: np.float64(rig.parameters()[name]) for name in parameter_names(rig.model)}
-        values[LOAD] = np.float64(1)  # as a factor of the conditions' loads
-        for name, log in zip(self._names, logs, strict=True):
-            values[name] *= np.exp(log)
-        return jax.device_get(_members_and_changes(rig.model, self._law, values, self._conditions))
+    def _values(self, logs: Logs) -> dict[str, Parameter]:
+        return self._conditions | dict(zip(self._names, self.starting * np.exp(logs), strict=True))
 
     def _simulate(self, logs: Logs, max_steps: int) -> Prediction:
-        members, changes = self._members(logs)
-        names = tuple(members.batch.parameters())
-        start = given(jax.device_get(running_start(members.batch)))
-        columns = evaluate(members.batch, start, Options(self.rtol, max_steps, gradients=names))
+        values = self._values(logs)
+        _, units = self._family.batch(values, self._points)
+        by = derivatives_of(self._family, values, self._points, self._names)
+        # Differentiating by every q lets one compiled program serve every choice of parameters.
+        options = Options(self.rtol, max_steps, gradients=tuple(by.batch.parameters()))
+        columns = evaluate(by.batch, given(computed(running_start, by.batch)), options)
         (omega,) = columns["omega"]
         # An engine at rest stays at rest under a small change, whatever its tangents do.
         at_rest = columns["regime"] == Regime.STALLED
-
-        def derivative(change: _Members) -> PerPoint:
-            terms = [
-                np.where(at_rest | (rate == 0), 0, rate * columns[f"d_omega_d_{name}"].ravel())
-                for name, (rate,) in change.batch.parameters().items()
-            ]
-            return members.unit * sum(terms) + change.unit * omega
-
-        jacobian = np.transpose([derivative(changes[name]) for name in self._names])
-        return Prediction(omega * members.unit, jacobian, columns["converged"], columns["steps"])
+        slopes = by.unit_changes.speed * omega
+        for name, rates in by.gradients.directions.items():
+            rate, slope = rates[:, 0], columns[f"d_omega_d_{name}"].ravel()
+            slopes += units.speed * np.where(at_rest | (rate == 0), 0, rate * slope)
+        # So far each slope is per step along its direction, and a step adds `by.steps` to p.
+        jacobian = (slopes / by.steps).T * self.starting * np.exp(logs)
+        return Prediction(omega * units.speed, jacobian, columns["converged"], columns["steps"])
 
 
-def load_of(rig: Rig) -> float:
+def value_of(rig: Rig, name: str) -> float:
+    """A parameter of a rig. Its "load" is the one that all its engines share."""
+    if name != "load":
+        return rig.parameters()[name]
     if rig.loads is None:
         return 0.0
     if len(set(rig.loads)) > 1:
         raise InputError("a fit is for one engine, but the rig has several different loads")
     return rig.loads[0]
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _members_and_changes(
-    model: str, law: LoadLaw, values: dict[str, Parameter], conditions: dict[str, PerPoint]
-) -> tuple[_Members, dict[str, _Members]]:
-    """The members for SI values, and their derivatives by the logarithm of each value."""
-    size = len(conditions["delta_t"])
-
-    def members(values: dict[str, Parameter]) -> _Members:
-        load = values[LOAD] * conditions["load"]
-        batch, units = scaled(model, law, values | conditions | {"load": load, "coupling": 0.0})
-        batch = batch.map(lambda x: jnp.broadcast_to(x, (1, size)))
-        unit = units.speed * jnp.ones(size)
-        return _Members(batch, unit, batch.free_speed().ravel() * unit)
-
-    found, linear = jax.linearize(members, values)
-    none = jax.tree.map(jnp.zeros_like, values)
-    return found, {name: linear(none | {name: value}) for name, value in values.items()}

@@ -11,7 +11,6 @@ from ..model.arrays import Parameter
 from ..model.coupling import (
     SINE,
     CouplingFunction,
-    CouplingLaw,
     checked_coupling_law,
     coupling_law_of,
     for_speeds_in,
@@ -24,13 +23,12 @@ from ..model.engines.piston import PistonEngine
 from ..model.loads import (
     CONSTANT,
     LoadFunction,
-    LoadLaw,
     checked_load_law,
     dimensionless,
     load_law_of,
 )
 from ..model.names import EDGE_WEIGHT
-from ..model.network import Network, as_network, require_known
+from ..model.network import as_network, require_known
 from ..model.parameters import Parameters
 from ..model.show import show
 from ..model.state import State
@@ -171,9 +169,7 @@ class Rig(Description):
 
     def unit_of(self, name: str) -> str:
         """The SI unit of a parameter."""
-        if name == "coupling":
-            return coupling_law_of(self.coupling_law).si_unit
-        return load_law_of(self.load_law).si_unit if name in ("load", "loads") else UNITS[name]
+        return self._family().unit_of("load" if name == "loads" else name)
 
     def _family(self) -> Family:
         return _RigFamily(self)
@@ -200,27 +196,6 @@ def check_range(rig: Rig, name: str, values: Parameter) -> None:
         require(name, values, *(NON_NEGATIVE if name == "air_pressure" else POSITIVE))
 
 
-def scaled(
-    model: str,
-    law: LoadLaw,
-    si: dict[str, Parameter],
-    network: Network | None = None,
-    coupling_law: CouplingLaw = SINE,
-) -> tuple[Batch, Units]:
-    """The dimensionless engines for SI values, which may be arrays or tracers, and their units."""
-    if si["delta_t"] is None:
-        raise InputError("delta_t is missing: give the temperature difference in K (--delta-t)")
-    engine, units = MODELS[model].from_si(si)
-    units = coupling_law.units(law.units(units))
-    loads, coupling = si["load"] / units.load, si["coupling"] / units.coupling
-    batch = Batch(loads, coupling, engine, network, law, coupling_law)
-    return batch if law.built_in and coupling_law.built_in else _with_units(batch, units), units
-
-
-def _with_units(batch: Batch, units: Units, **values: Parameter) -> Batch:
-    return batch.replace(si={"speed": units.speed, "torque": units.torque, **values})
-
-
 class _RigFamily(Family):
     def __init__(self, rig: Rig) -> None:
         self._rig, self.si, self.per_engine = rig, True, ("load",)
@@ -240,13 +215,26 @@ class _RigFamily(Family):
         return (UNITS | of_laws | {EDGE_WEIGHT: "1"})[name]
 
     def scale(self, values: dict[str, Parameter]) -> tuple[Batch, Units]:
-        batch, units = scaled(self.model, self.load_law, values, self.network, self.coupling_law)
+        batch, units = self._dimensionless(values)
+        # A user's functions work in SI units, so the batch carries what they need to convert.
+        si = {"speed": units.speed, "torque": units.torque}
         if self.observe is not None:
-            batch = _with_units(batch, units, **values)
+            batch = batch.replace(si=si | values)
+        elif not (self.load_law.built_in and self.coupling_law.built_in):
+            batch = batch.replace(si=si)
         return batch, Units(*(np.atleast_2d(unit)[0] for unit in units))
 
+    def _dimensionless(self, si: dict[str, Parameter]) -> tuple[Batch, Units]:
+        """The engines for SI values, which may be arrays or tracers, and their units."""
+        if si["delta_t"] is None:
+            raise InputError("delta_t is missing: give the temperature difference in K (--delta-t)")
+        engine, units = MODELS[self.model].from_si(si)
+        units = self.coupling_law.units(self.load_law.units(units))
+        loads, coupling = si["load"] / units.load, si["coupling"] / units.coupling
+        return Batch(loads, coupling, engine, self.network, self.load_law, self.coupling_law), units
+
     def system(self) -> tuple[System, Units]:
-        batch, units = scaled(self.model, self.load_law, self.defaults, None, self.coupling_law)
+        batch, units = self._dimensionless(self.defaults)
         law, edge_law = self._rig.load_law, self._rig.coupling_law
         if not isinstance(law, str):
             law = dimensionless(law, units.speed, units.torque)

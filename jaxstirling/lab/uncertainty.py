@@ -1,4 +1,8 @@
-"""How far fitted values can be trusted."""
+"""How far fitted values can be trusted.
+
+The covariance of their logarithms is s² (JᵀJ)⁻¹, where J is the Jacobian of the weighted residuals
+and s² is their variance. The cautions name what that linear estimate does not show.
+"""
 
 import itertools
 from typing import TypeAlias
@@ -22,7 +26,8 @@ _TAKES_PART = 1e-3
 # standard error by 22 at the first, and by 5 at the second, which is for those known only roughly.
 _INSEPARABLE, _INSEPARABLE_IF_ROUGH = 0.999, 0.98
 _ROUGH, _UNDETERMINED = 0.1, 1.0  # relative standard errors
-# Residuals over stated deviations. With ten points or more, chance exceeds this in 1% of fits.
+# The residuals are too large at this multiple of the stated deviations. With ten points or more,
+# chance exceeds that in 1% of fits.
 _EXCESS_SCATTER = 1.5
 # A point is far out if it misses by this many standard deviations. Their estimate is rough, so
 # the usual 3 would name good points.

@@ -98,3 +98,23 @@ def test_ordinary_scatter_is_rarely_called_far_out(points):
     slopes = np.column_stack([delta_t, np.ones(points)])
     noisy = (js.Measurements(delta_t, delta_t + rng.normal(0, 0.5, points)) for _ in range(100))
     assert sum(bool(outlier_cautions(data, delta_t, slopes)) for data in noisy) <= 4
+
+
+@pytest.mark.parametrize(
+    ("law", "load"),
+    [
+        ("constant", 1e-4),
+        pytest.param("viscous", 2e-6, marks=pytest.mark.slow),
+        pytest.param(lambda load, omega: load * omega, 2e-6, marks=pytest.mark.slow),
+    ],
+)
+def test_the_jacobian_agrees_with_finite_differences(law, load):
+    rig = LAG.replace(loads=[load, load], coupling=1e-3, load_law=law)
+    data = js.Measurements(DELTA_T, np.ones(15))
+    predictor = prediction.Predictor(rig, data, ["inertia", "load", "moles", "lag"], 1e-9)
+    logs, step = np.array([0.1, -0.2, 0.0, 0.1]), 1e-4
+    found = predictor.simulated(logs)
+    assert found.omega.all() and not found.unsettled.any()
+    for column, change in zip(found.jacobian.T, step * np.eye(4), strict=True):
+        above, below = (predictor.simulated(logs + x).omega for x in (change, -change))
+        np.testing.assert_allclose(column, (above - below) / (2 * step), rtol=1e-3, atol=1e-3)
