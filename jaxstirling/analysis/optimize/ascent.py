@@ -1,42 +1,56 @@
-"""Climb an objective within bounds, and over usable points only.
+"""Climb an objective f(x) within bounds, and over usable points only.
 
-An optimiser proposes each step, and a trust radius limits its length. A step is shortened and
-tried again if it lowers the objective, or if it reaches a point that is not usable, such as one
-where an engine stalls. The loop is written out here because library optimisers have no notion of
-such points: SciPy's L-BFGS-B reports success as soon as it meets one.
+This is a projected quasi-Newton method with a trust radius. Each iteration does the following:
+
+1. It projects ∇f onto the directions that the bounds leave free, and stops if the rest vanishes.
+2. An optax optimiser, by default L-BFGS, proposes a step, which is cut to the trust radius.
+3. If the step lowers f, or reaches a point that is not usable, such as one where an engine stalls,
+   the radius shrinks and the step is tried again. Otherwise it is taken, and the radius grows.
 
 A vanishing gradient is no proof of a maximum: at K = 0 the efficiency has a minimum. So the
 curvature is measured there, and unless it is clearly negative, the search looks further afield.
 
-Arrays have the run as their first axis. The variables are scaled to be of order 1.
+The loop is written out because library optimisers have no notion of unusable points: SciPy's
+L-BFGS-B reports success as soon as it meets one. It also advances many runs together, so that the
+solver gets them as one batch. Arrays have the run as their first axis, and x is of order 1.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree, Shaped
+from jaxtyping import Array, Float, PyTree, Shaped
 
+from ..._checks import InputError
+from ...runtime.threads import interruptible
 from .constraints import Limits
 from .unknowns import Points, Runs, Values
-from .updates import Position, UpdateRule
+
+if TYPE_CHECKING:
+    import optax
 
 Reasons: TypeAlias = Shaped[np.ndarray, " run"]  # of text; "" for none
+Optimizer: TypeAlias = "optax.GradientTransformation"
+# The objective of one run at a point, given that run's context. Only a line search calls it.
+Function: TypeAlias = Callable[[Float[Array, " variable"], PyTree], Float[Array, ""]]
 
 # The trust radius. The best load is about 0.5 and stall comes at about 0.8, so the longest step
 # cannot jump from the one past the other. The shortest is about the default accuracy.
 _LONGEST_STEP = 0.15
 _SHORTEST_STEP = 2e-6
-_GROWTH = 4  # a good step lengthens the radius by as much as two failed steps shorten it
+_GROWTH = 4  # A good step lengthens the radius by as much as two failed steps shorten it.
 # A failed step is cut to between these shares, as in Dennis and Schnabel's line search.
 _LEAST_SHARE, _MOST_SHARE = 0.1, 0.5
 # A gradient counts as zero below this share of the objective's size. With the curvature 8 of the
 # quasilinear parabola 4x(1 − x), the load is then right to 1e-6.
 _LEVEL = 1e-5
-# A first-order method would take thousands of steps to climb the last 1e-6 of a ridge.
+# A user's optimiser gets a looser limit, because a first-order method would take thousands of
+# steps to climb the last 1e-6 of a ridge.
 _LEVEL_FIRST_ORDER = 3e-4
-_STEEPEST = 4  # the slope of that parabola at its foot, to which a gradient's error is relative
+_STEEPEST = 4  # This is the parabola's slope at its foot. A gradient's error is relative to it.
 # A gradient also counts as zero below this share of the largest one along the path. With a larger
 # share, the narrow valley of a stiff penalty would pass for a maximum.
 _VANISHED = 1e-9
@@ -77,8 +91,85 @@ class Sample(NamedTuple):
         """The height of a parabola 4x(1 − x) of about this size and slope."""
         return np.maximum(self.size.min(1), abs(self.gradient).max(1) / _STEEPEST)
 
+    def least_slope(self, share: float = _LEVEL) -> Points:
+        """The size below which each entry of `gradient` counts as zero."""
+        return share * self.size + self.gradient_noise()
 
-SampleAt: TypeAlias = Callable[[Points, Sample, Runs], Sample]  # at points, from a sample, of runs
+
+# Samples some of the runs at new points, going on from an earlier sample.
+SampleAt: TypeAlias = Callable[[Points, Sample, Runs], Sample]
+
+
+class Position(NamedTuple):
+    """What an optimiser is told about where each run stands."""
+
+    point: Points
+    value: Values
+    gradient: Points
+    typical: Values  # the optimiser sees the objective in units of this
+    context: PyTree
+
+
+class UpdateRule:
+    """An optimiser, with the memory of each run. `None` stands for L-BFGS.
+
+    Attributes:
+        monotone: Whether every step is meant to climb. Momentum and noise may lead downhill.
+    """
+
+    def __init__(self, optimizer: "Optimizer | None", function: Function) -> None:
+        if optimizer is not None and not all(hasattr(optimizer, x) for x in ("init", "update")):
+            raise InputError(
+                f"optimizer must be an optax optimiser such as optax.adam(0.02), got {optimizer!r}"
+            )
+        self.monotone, self._memory = optimizer is None, None
+        self._init, self._update = _lbfgs() if optimizer is None else _batched(optimizer, function)
+
+    @interruptible
+    def propose(self, position: Position, wanted: Runs, restart: Runs) -> Points:
+        """The next step of the `wanted` runs. Those that `restart` forget their past first."""
+        # Optax mixes its integer counters with floats.
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            try:
+                memory = self._init(position.point) if self._memory is None else self._memory
+                step, self._memory = self._update(memory, position, wanted, restart)
+            except (TypeError, AttributeError) as error:
+                if self.monotone:
+                    raise
+                raise InputError(
+                    "optimizer must work on a plain array, and need no more than the objective's "
+                    f"gradient, its value or a function that jax.jit can trace: {error}"
+                ) from error
+        return np.asarray(step)
+
+
+@functools.cache
+def _lbfgs() -> tuple[Callable, Callable]:
+    import optax
+
+    # Optax's line search is left out, because the ascent shortens the steps itself.
+    return _batched(optax.lbfgs(linesearch=None), None)
+
+
+def _batched(optimizer: Optimizer, function: Function | None) -> tuple[Callable, Callable]:
+    """The optimiser's `init` and `update`, mapped over runs and compiled."""
+    import optax
+
+    def choose(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+    def update(memory: PyTree, at: Position, wanted: Array, restart: Array) -> PyTree:
+        # Optax minimises.
+        factor, memory = -1 / at.typical, choose(restart, optimizer.init(at.point), memory)
+        extras = {"value": factor * at.value, "grad": factor * at.gradient}
+        if function is not None:
+            extras["value_fn"] = lambda point: factor * function(point, at.context)
+        step, advanced = optax.with_extra_args_support(optimizer).update(
+            factor * at.gradient, memory, at.point, **extras
+        )
+        return step, choose(wanted, advanced, memory)
+
+    return jax.jit(jax.vmap(optimizer.init)), jax.jit(jax.vmap(update))
 
 
 def select(condition: Runs, yes: PyTree, no: PyTree) -> PyTree:
@@ -137,6 +228,7 @@ def _climb(
     gradient, held = limits.projected(here.point, here.gradient)
 
     for iteration in range(most_iterations + 1):
+        # Stop the runs whose gradient vanishes, or whose radius has shrunk to nothing.
         cornered = radius < _SHORTEST_STEP
         arrived = (cornered | (short_steps >= _SHORT_STEPS)) & (obstacle == "")
         level = _is_level(gradient, here, rule, np.where(arrived, largest, 0))
@@ -148,6 +240,8 @@ def _climb(
         going = stopped == ""
         if not going.any() or iteration == most_iterations:
             break
+
+        # A run whose last step failed tries the same direction again, within its shorter radius.
         position = Position(here.point, here.value, gradient, typical, here.context)
         step = select(retry, step, _proposal(rule, position, going & ~retry, restart))
         length = abs(step).max(1)
@@ -156,6 +250,7 @@ def _climb(
 
         trial = sample_at(limits.moved(here.point, step), here, going)
         worse = trial.value < here.value - here.noise - trial.noise
+        # Crossing an edge counts as a fault unless it raises the objective.
         fault = np.where((trial.fault == "") & (trial.value <= here.value), trial.edge, trial.fault)
         accepted = going & (fault == "") & ~(worse & rule.monotone)
         # Next to an edge the radius stays short, so that the runs close in on it by halves.
@@ -182,8 +277,7 @@ def _is_level(gradient: Points, here: Sample, rule: UpdateRule, largest: Values)
     vanishes together with its gradient. So a run that no longer moves passes the objective's
     `largest` size along its path, which is the scale of the error in its gradient.
     """
-    tolerance = _LEVEL if rule.monotone else _LEVEL_FIRST_ORDER
-    own = tolerance * here.size + here.gradient_noise()
+    own = here.least_slope(_LEVEL if rule.monotone else _LEVEL_FIRST_ORDER)
     return (abs(gradient) <= own + ((here.error + _VANISHED) * largest)[:, None]).all(1)
 
 
@@ -231,7 +325,7 @@ def _higher_ground(
             negligible = trial.noise + here.noise + _LEVEL * here.size.min(1)
             walking = walking & (trial.fault == "") & (gain >= -negligible)
             # Close to a minimum, the slope shows the way up sooner than the value does.
-            excess = trial.gradient * np.sign(way) - _LEVEL * trial.size - trial.gradient_noise()
+            excess = trial.gradient * np.sign(way) - trial.least_slope()
             rising = (gain > 0) & ((excess * abs(way)).sum(1) > 0)
             higher = walking & (rising | (gain > negligible))
             best, found = select(higher, trial, best), found | higher
@@ -248,7 +342,7 @@ def _flattest_direction(
     the gradient that the last one caused, at right angles to all earlier probes.
     """
     # A variable is left out if its slope clearly presses it against a bound.
-    pressing = abs(here.gradient) > _LEVEL * here.size + here.gradient_noise()
+    pressing = abs(here.gradient) > here.least_slope()
     _, held = limits.projected(here.point, np.where(pressing, here.gradient, 0))
     free = wanted[:, None] & (limits.lower < limits.upper) & ~held
     freedom = (free & ~limits.together).sum(1) + (free & limits.together).any(1)

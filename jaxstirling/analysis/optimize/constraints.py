@@ -17,7 +17,7 @@ Interval: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 Fixed: TypeAlias = str | Sequence[str] | Mapping[str, float]
 Entries: TypeAlias = Bool[np.ndarray, "run variable"]
 
-_AT_BOUND = 1e-12  # a distance that only rounding leaves, where variables are of order 1
+_AT_BOUND = 1e-12  # Only rounding leaves a variable of order 1 this close to its bound.
 
 
 class Limits(NamedTuple):

@@ -20,24 +20,24 @@ from ...runtime.threads import interruptible
 from ...solve.average import average
 from ...solve.averaging.regime import Regime
 from .objective import Function, Objective
-from .optimum import has_formula
 from .scaling import PerVariable, allows, stall_coupling, stall_loads
 from .unknowns import Source, Variables
 
-FORMULA_TOLERANCE = 1e-9  # far above rounding, and far below the 1e-2 of a wrong formula
-RTOL = 1e-10  # of the runs, so that differences between them keep seven digits
+FORMULA_TOLERANCE = 1e-9  # This is far above rounding, and far below a wrong formula's 1e-2.
+GRADIENT_TOLERANCE = 1e-4  # This leaves room for the larger curvature near a resonance.
+RTOL = 1e-10  # With this tolerance, the differences between runs keep seven digits.
 # The step of the differences, as a share of a parameter's size. Their error is about
 # RTOL / _STEP from noise and _STEP⁴ from truncation, both far inside the tolerance.
 _STEP = 1e-3
-GRADIENT_TOLERANCE = 1e-4  # leaves room for the larger curvature near a resonance
-_MOST_LOADS = 4  # whose derivatives are checked
-# Differences of fourth order, as the weight of the value at each multiple of the step.
+_MOST_LOADS = 4  # By default the derivatives by this many loads are checked.
+# Differences of fourth order, as the weight of the value at each multiple of the step. The forward
+# ones serve at the lower end of a parameter's range.
 _CENTRAL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
-_FORWARD = {0: -25 / 12, 1: 4, 2: -3, 3: 4 / 3, 4: -1 / 4}  # at the lower end of a range
-_NOISE = sum(map(abs, _CENTRAL.values()))  # by which the differences multiply a run's error
-_ROOT_TOLERANCE = 1e-7  # of the best load; the offsets are printed to 1e-5
-_SECANT_STEPS = 12  # a slope that is close to linear needs about four
-_CURVE = np.linspace(0.96, 1.04, 17)  # shares of the formula's load; the offset is about 1%
+_FORWARD = {0: -25 / 12, 1: 4, 2: -3, 3: 4 / 3, 4: -1 / 4}
+_NOISE = sum(map(abs, _CENTRAL.values()))  # The differences multiply a run's error by this.
+_ROOT_TOLERANCE = 1e-7  # The best load is found to this share, since offsets are printed to 1e-5.
+_SECANT_STEPS = 12  # A slope that is close to linear needs about four.
+_CURVE = np.linspace(0.96, 1.04, 17)  # These shares of the formula's load cover its 1% offset.
 _FRICTION_FACTORS = (1.0, 0.5, 0.25)
 _NO_FORMULA: dict[str, Any] = {
     **dict.fromkeys(("formula_load", "formula_slope"), np.nan),
@@ -160,11 +160,11 @@ def gradient_check(
     target = Objective(
         system, objective, _usual(family) if parameters is None else parameters, RTOL
     )
-    variables, covered = target.variables, has_formula(family) and target.name == "efficiency"
+    variables, covered = target.variables, family.has_theory and target.name == "efficiency"
     formula = _check_formula(family) if covered else _NO_FORMULA
 
     exact, sizes = target.by_reverse_mode(variables.given, start), _sizes(variables)
-    if exact.regime == Regime.FAILED or not np.isfinite(exact.value):
+    if exact.motion.regime == Regime.FAILED or not np.isfinite(exact.value):
         raise InputError(f"this system has no finite {target.name}, so no gradient to check")
     differences, converged = _differences(target, start, _STEP * sizes)
     largest = max(abs(differences * sizes).max(), np.finfo(float).tiny)
@@ -180,7 +180,7 @@ def gradient_check(
         gradient_passed=bool(gaps.max() <= GRADIENT_TOLERANCE),
         unit=family.unit_of("load"),
         objective=target.name,
-        converged=converged and bool(exact.converged),
+        converged=converged and bool(exact.motion.converged),
     )
 
 

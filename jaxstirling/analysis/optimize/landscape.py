@@ -3,23 +3,21 @@
 import dataclasses
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy import ndimage
 
 from ..._checks import InputError
 from ...ensemble.members.grid import Grid
 from ...ensemble.output import dataset
-from ...ensemble.output.columns import Columns
 from ...model.names import EDGE_WEIGHT
 from ...model.state import State
 from ...solve.options import Options
 from ...solve.results import Average
 from ..regimes import turns
-from .objective import Objective, long_run_columns
+from .objective import Objective, long_run
 from .scaling import allows
-from .unknowns import Parameters, Variables, of_runs
+from .unknowns import Parameters, Variables, of_runs, with_runs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,11 +28,12 @@ Axis = Float[np.ndarray, " value"]
 
 # A colour scale shows no more than three digits, so a short run at each point will do.
 _OPTIONS = Options(rtol=1e-3, max_steps=40_000)
-_POINTS = {1: 81, 2: 41}  # along an axis, of a curve and of a map
-_BEYOND = 1.35  # a linear axis runs on past the path, to show the objective falling again
-_BEYOND_LOGARITHMIC = 3
-_LEAST_SPAN = 1e-9  # for a path that never left zero
-_NEIGHBOUR = 1.5  # cells; it takes in the diagonal ones
+_POINTS = {1: 81, 2: 41}  # A curve, and each axis of a map, has this many points.
+# A linear and a logarithmic axis run past the path by these factors, to show the objective falling.
+_BEYOND, _BEYOND_LOGARITHMIC = 1.35, 3
+_LEAST_SPAN = 1e-9  # An axis has this length if the path never left zero.
+_NEIGHBOUR = 1.5  # Cells within this distance are neighbours, which includes the diagonal ones.
+_SHOWN = dataset.RESULTS.keys() - {"gradient_error", "single_precision"}
 
 
 def survey(objective: Objective, runs: list["Optimum"]) -> "xr.Dataset":
@@ -48,20 +47,25 @@ def survey(objective: Objective, runs: list["Optimum"]) -> "xr.Dataset":
     # Two loads get one range, since it is their sum and their difference that matter.
     if all(variables.split(name).base == "load" for name in names):
         visited = dict.fromkeys(names, np.concatenate(list(visited.values())))
-    axes = {name: _axis(variables, name, path) for name, path in visited.items()}
+    axes = {
+        name: _axis(variables, name, path, _POINTS[len(names)]) for name, path in visited.items()
+    }
     parameters, sizes = _cells(variables, axes), {name: len(axis) for name, axis in axes.items()}
     seeds = {
         tuple(abs(axis - run.path(name)[-1]).argmin() for name, axis in axes.items()): run.state
         for run in (*runs, best)
         if run.regime == best.regime
     }
-    columns = _flood(variables, parameters, tuple(sizes.values()), seeds, int(best.regime))
+    motion = _flood_fill(variables, parameters, tuple(sizes.values()), seeds, int(best.regime))
 
     family = variables.family
-    kept = {name: np.moveaxis(x, 0, -1) for name, x in columns.items() if name in dataset.RESULTS}
-    found = dataset.variables(kept, sizes, family)
+    columns = {name: x.T for name, x in vars(motion).items() if name in _SHOWN}
+    found = dataset.variables(columns, sizes, family)
     if objective.function is not None:
-        values = _of_function(objective, variables, parameters, columns)
+        values = np.full(len(motion.regime), np.nan)
+        for cell in np.flatnonzero(turns(motion.regime)).tolist():
+            source = variables.source.replace(**of_runs(parameters, cell))
+            values[cell] = objective.of(of_runs(motion, cell), source)
         described = {objective.name: (values.reshape(*sizes.values()), objective.name, "")}
         found |= dataset.described_variables(described, tuple(sizes), family)
     coords = Grid(family, axes).coordinates()
@@ -69,9 +73,9 @@ def survey(objective: Objective, runs: list["Optimum"]) -> "xr.Dataset":
 
 
 def _axis_names(variables: Variables) -> list[str]:
-    """One or two variables. Among more, all those of one parameter share an axis."""
-    # The members of a sweep share their network.
+    """The one or two axes. If there are more variables, those of one parameter share an axis."""
     labels = np.array(variables.labels())
+    # An edge's weight cannot be an axis, because the members of a sweep share their network.
     drawn = ~variables.belong_to(EDGE_WEIGHT)
     if not drawn.any():
         raise InputError("a search over the edges' weights alone has no landscape")
@@ -84,8 +88,8 @@ def _axis_names(variables: Variables) -> list[str]:
     return names[: len(_POINTS)]
 
 
-def _axis(variables: Variables, name: str, path: Axis) -> Axis:
-    base, points = variables.split(name).base, _POINTS[len(_axis_names(variables))]
+def _axis(variables: Variables, name: str, path: Axis, points: int) -> Axis:
+    base = variables.split(name).base
     if base not in ("load", "coupling") and (path > 0).all():
         axis = np.geomspace(
             path.min() / _BEYOND_LOGARITHMIC, path.max() * _BEYOND_LOGARITHMIC, points
@@ -107,33 +111,25 @@ def _cells(variables: Variables, axes: dict[str, Axis]) -> Parameters:
     return variables.scatter(values, everywhere)
 
 
-def _flood(
+def _flood_fill(
     variables: Variables,
     parameters: Parameters,
     shape: tuple[int, ...],
     seeds: dict[tuple[np.intp, ...], State],
     regime: int,
-) -> Columns:
+) -> Average:
     """Spread from the seeds as far as their regime lasts, and from its rim to all other cells."""
     size = np.prod(shape)
-    columns: Columns = {}
-    done = np.zeros(size, bool)
-
-    def run(cells: Int[np.ndarray, " cell"], start: State) -> None:
-        found = long_run_columns(variables, of_runs(parameters, cells), start, _OPTIONS)
-        if not columns:
-            columns.update(jax.tree.map(lambda x: np.zeros((size, *x.shape[1:]), x.dtype), found))
-        for everyone, these in zip(*map(jax.tree.leaves, (columns, found)), strict=True):
-            everyone[cells] = these
-        done[cells] = True
-
     seeded = np.ravel_multi_index(tuple(np.transpose(list(seeds))), shape)
-    run(seeded, State(*map(np.array, zip(*seeds.values(), strict=True))))
-    # A best point at the edge of its branch may lie in a cell whose centre is past that edge.
-    for part, known in zip(columns["final_state"], zip(*seeds.values(), strict=True), strict=True):
-        part[seeded] = known
+    start = State(*map(np.array, zip(*seeds.values(), strict=True)))
+    found, _ = long_run(variables, of_runs(parameters, seeded), start, _OPTIONS)
+    # A best point at the edge of its branch may lie in a cell whose centre is past that edge, so
+    # the neighbours go on from the best point's own state.
+    found = dataclasses.replace(found, final_state=start)
+    motion = with_runs(of_runs(found, np.zeros(size, int)), seeded, found)
+    done = np.isin(np.arange(size), seeded)
     while not done.all():
-        on_branch = done & (columns["regime"] == regime)
+        on_branch = done & (motion.regime == regime)
         on_branch[seeded] = True
         distance, nearest = ndimage.distance_transform_edt(
             ~on_branch.reshape(shape), return_indices=True
@@ -141,18 +137,7 @@ def _flood(
         rim = ~done & (distance.ravel() < _NEIGHBOUR)
         cells = np.flatnonzero(rim if rim.any() else ~done)
         sources = np.ravel_multi_index(tuple(nearest), shape).ravel()[cells]
-        run(cells, State(*(part[sources] for part in columns["final_state"])))
-    return columns
-
-
-def _of_function(
-    objective: Objective, variables: Variables, parameters: Parameters, columns: Columns
-) -> Axis:
-    """The user's objective in each cell where the engines turn."""
-    values = np.full(len(columns["regime"]), np.nan)
-    fields = {field.name: values.copy() for field in dataclasses.fields(Average)}
-    fields |= columns | {"rtol": np.full_like(values, _OPTIONS.rtol)}
-    for cell in np.flatnonzero(turns(columns["regime"])).tolist():
-        result = Average(**jax.tree.map(lambda x, cell=cell: x[cell], fields))
-        values[cell] = objective.of(result, variables.source_with(of_runs(parameters, cell)))
-    return values
+        start = of_runs(motion.final_state, sources)
+        found, _ = long_run(variables, of_runs(parameters, cells), start, _OPTIONS)
+        motion, done[cells] = with_runs(motion, cells, found), True
+    return motion

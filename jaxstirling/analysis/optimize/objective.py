@@ -1,4 +1,9 @@
-"""The objective of a search and its gradient, in the user's units."""
+"""The objective of a search and its gradient, in the user's units.
+
+The efficiency or the power, as a function of a few loads and K, is differentiated in forward mode
+by the program that sweeps use, with all runs in one batch. Anything else is differentiated in
+reverse mode, one run at a time.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -9,22 +14,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ... import theory
 from ..._checks import InputError, one_of
 from ...ensemble.backends.local import evaluate
+from ...ensemble.members.family import family_of
 from ...ensemble.members.grid import in_units
 from ...ensemble.output.columns import OBSERVED, Columns
 from ...ensemble.output.dataset import in_user_units
+from ...model.names import EDGE_WEIGHT
 from ...model.observer import ObserveFunction
 from ...model.starts import checked_start, given
 from ...model.state import State
+from ...model.system import System
+from ...model.units import Units
 from ...runtime.threads import interruptible
 from ...solve.average import average
 from ...solve.options import Options, checked_options
 from ...solve.results import Average
-from .unknowns import Parameters, Points, Runs, Source, Values, Variables, dimensionless, of_runs
+from .unknowns import Parameters, Points, Source, Values, Variables, of_runs
 
 Function: TypeAlias = Callable[[Average, Source], ArrayLike]
 
@@ -35,25 +44,15 @@ _FEW_TANGENTS = 9
 class Evaluation(NamedTuple):
     """The objective of some runs, and the motions that it was measured on."""
 
+    parameters: Parameters
     value: Values
     # Σ |∂ objective / ∂ a · a| over the averages a, so that a relative error ε of those changes the
     # objective by up to ε times this. For the efficiency or the power it is the value's size.
     size: Values
     gradient: Points
-    # The derivatives of `omega`. They are zeros in reverse mode, which does not compute them.
+    # The derivatives of the mean speeds are zeros in reverse mode, which does not compute them.
     speed_gradient: Float[np.ndarray, "run engine variable"]
-    error: Values
-    gradient_error: Values
-    converged: Runs
-    unstable: Runs
-    regime: Int[np.ndarray, " run"]
-    cluster: Int[np.ndarray, "run engine"]
-    omega: Float[np.ndarray, "run engine"]
-    final_state: State
-
-
-# The fields that are copied from the solver's results.
-_OF_MOTION = [x.name for x in dataclasses.fields(Average) if x.name in Evaluation._fields]
+    motion: Average
 
 
 class Objective:
@@ -116,8 +115,10 @@ class Objective:
 
     def at(self, parameters: Parameters, start: str | State) -> tuple[Float[Array, ""], Average]:
         """One run's objective and averages. JAX can trace and differentiate this."""
-        source, options = self.variables.source_with(parameters), self.options
-        system, units = dimensionless(source)
+        source, options = self.variables.source.replace(**parameters), self.options
+        system, units = (
+            (source, Units()) if isinstance(source, System) else family_of(source).system()
+        )
         if isinstance(start, State):
             start = start._replace(omega=start.omega / units.speed)
         result = average(
@@ -138,23 +139,23 @@ class Objective:
         """The objective and its gradient for each run. A `State` has one row per run."""
         if self.gradients:
             return self._as_a_sweep(parameters, start)
-        each = [
-            self.by_reverse_mode(of_runs(parameters, run), _of_run(start, run))
-            for run in range(len(parameters["load"]))
-        ]
+        each = []
+        for run in range(len(parameters["load"])):
+            own_start = of_runs(start, run) if isinstance(start, State) else start
+            each.append(self.by_reverse_mode(of_runs(parameters, run), own_start))
         return jax.tree.map(lambda *parts: np.stack(parts), *each)
 
     def _as_a_sweep(self, parameters: Parameters, start: str | State) -> Evaluation:
         """Evaluate all runs as one batch, with the compiled program that sweeps use."""
         variables = self.variables
         options = dataclasses.replace(self.options, gradients=self.gradients)
-        found = long_run_columns(variables, parameters, start, options)
+        motion, slopes = long_run(variables, parameters, start, options)
         gradient, speed_gradient = (
-            variables.gather({name: found[f"d_{result}_d_{name}"] for name in self.gradients})
+            variables.gather({name: slopes[f"d_{result}_d_{name}"] for name in self.gradients})
             for result in (self.name, "omega")
         )
-        value, motion = found[self.name], {name: found[name] for name in _OF_MOTION}
-        return Evaluation(value, abs(value), gradient, speed_gradient, **motion)
+        value = vars(motion)[self.name]
+        return Evaluation(parameters, value, abs(value), gradient, speed_gradient, motion)
 
     def by_reverse_mode(self, parameters: Parameters, start: str | State) -> Evaluation:
         """Evaluate one run. On a locked orbit the cost is the same for any number of variables."""
@@ -173,38 +174,44 @@ class Objective:
             ) from error
         size = abs(np.asarray(value))
         if self.function is not None:
-            weights = eqx.filter_grad(self.of)(result, variables.source_with(parameters))
+            weights = eqx.filter_grad(self.of)(result, variables.source.replace(**parameters))
             averages = eqx.filter(result, eqx.is_inexact_array)
             terms = jax.tree.map(lambda w, a: np.nansum(abs(np.multiply(w, a))), weights, averages)
             size = np.asarray(sum(jax.tree.leaves(terms)))
-        motion = {name: vars(result)[name] for name in _OF_MOTION}
-        unknown = np.zeros((variables.family.engines, len(variables.entries)))
-        return jax.device_get(Evaluation(value, size, variables.gather(slopes), unknown, **motion))
+        gradient = variables.gather(slopes)
+        unknown = np.zeros((variables.family.engines, len(gradient)))
+        return jax.device_get(Evaluation(parameters, value, size, gradient, unknown, result))
 
 
 @interruptible
-def long_run_columns(
+def long_run(
     variables: Variables, parameters: Parameters, start: str | State, options: Options
-) -> Columns:
-    """The solver's results in the user's units, with the run as first axis."""
-    batch, units = variables.batch(parameters)
+) -> tuple[Average, Columns]:
+    """The averages of many runs, and their derivatives by the torques in `options.gradients`.
+
+    All are in the user's units, with the run as first axis. The runs share the first one's network.
+    """
+    runs = len(parameters["load"])
+    values = {name: value.T for name, value in parameters.items() if name != EDGE_WEIGHT}
+    batch, units = variables.family.batch(values, runs)
+    if EDGE_WEIGHT in parameters:
+        batch = batch.with_parameters({EDGE_WEIGHT: parameters[EDGE_WEIGHT][0]})
     if isinstance(start, State):
         first = in_units(given(State(start.theta.T, start.omega.T)), units)
     else:
         first = checked_start(start, batch.engines)
     columns = evaluate(batch, first, options)
-    found = {name: np.moveaxis(x, -1, 0) for name, x in in_user_units(columns, units).items()}
-    for name in options.gradients:
-        per_unit = units.speed / (units.load if name == "load" else units.coupling)
-        found[f"d_omega_d_{name}"] = (columns[f"d_omega_d_{name}"] * per_unit).T
-    state = State(columns["final_theta"].T, (columns["final_omega"] * units.speed).T)
-    observed = {
-        name.removeprefix(OBSERVED): np.moveaxis(column, -1, 0)
-        for name, column in columns.items()
-        if name.startswith(OBSERVED)
+
+    # The solver leaves out a column that would say nothing.
+    found: Columns = {
+        "gradient_error": np.full(runs, np.nan),
+        "single_precision": np.zeros(runs, bool),
     }
-    return found | {"final_state": state, "observed": observed}
-
-
-def _of_run(start: str | State, run: int) -> str | State:
-    return State(start.theta[run], start.omega[run]) if isinstance(start, State) else start
+    found |= in_user_units(columns, units) | {"rtol": np.full(runs, options.rtol)}
+    slopes = {name: found.pop(name) for name in list(found) if name.startswith("d_")}
+    for name in options.gradients:
+        slopes[f"d_omega_d_{name}"] = columns[f"d_omega_d_{name}"] * (units.speed / units.of(name))
+    state = State(columns["final_theta"], columns["final_omega"] * units.speed)
+    observed = {x.removeprefix(OBSERVED): columns[x] for x in columns if x.startswith(OBSERVED)}
+    motion = Average(**found, final_state=state, observed=observed)
+    return jax.tree.map(lambda x: np.moveaxis(x, -1, 0), (motion, slopes))

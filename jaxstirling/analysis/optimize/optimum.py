@@ -1,4 +1,4 @@
-"""The result of a search."""
+"""The result of a search, and its margins to unlocking and to stall."""
 
 import dataclasses
 import functools
@@ -11,20 +11,32 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ... import theory
 from ..._checks import InputError
-from ...ensemble.members.family import Family
-from ...model.loads import CONSTANT
+from ...ensemble.members.family import family_of
 from ...model.show import show
 from ...model.state import State
 from ...model.system import System
 from ...solve.averaging.regime import Regime
-from .objective import Objective
-from .unknowns import Source, Variables
+from ...solve.options import Options
+from ..host import SCAN_POINTS, bracket
+from ..regimes import turns
+from .objective import Objective, long_run
+from .scaling import stall_loads
+from .unknowns import Runs, Source, Values, Variables, of_runs
 
 if TYPE_CHECKING:
     import xarray as xr
 
 PerRun = Float[np.ndarray, "*run"]
-_SHARED = ("system", "history", "objective", "start", "_objective")  # fields with no run in front
+_SHARED = ("system", "history", "objective", "start", "_objective")  # All runs share these.
+
+# The margin to stall is a factor on the loads. Its runs only have to show whether the engines turn.
+_MARGIN_RTOL = 1e-3
+_MARGIN_WIDTH = 7e-4  # The first scan and one more batch bracket the factor to this width.
+# One scan raises the loads by at most this factor, since loads far past stall are slow to solve.
+_SCAN_SPAN = 2
+# The scans end at this multiple of `stall_loads`. A load that falls with the speed, such as a
+# viscous one, stops an engine only at several times that value.
+_HEAVIEST = 100
 
 
 @jax.tree_util.register_dataclass
@@ -78,7 +90,8 @@ class Optimum:
         found = self
         if np.ndim(self.value):
             names = [x.name for x in dataclasses.fields(self) if x.name not in _SHARED]
-            picked = jax.tree.map(lambda x: x[number], {name: vars(self)[name] for name in names})
+            picked = of_runs({name: vars(self)[name] for name in names}, number)
+            # JAX sorts the keys of a dict, so the user's order is restored here.
             picked["parameters"] = {name: picked["parameters"][name] for name in self.parameters}
             history = self.history[:, number].view(np.recarray)
             found = dataclasses.replace(self, **picked, history=history)
@@ -107,25 +120,13 @@ class Optimum:
         NaN unless several engines are locked by their coupling. Like `stall_margin` and
         `landscape`, it is computed when it is first asked for.
         """
-        from .margins import unlocking_margin
-
-        margins = [
-            unlocking_margin(each.system) if each._is(Regime.LOCKED) else np.nan
-            for each in self._runs()
-        ]
+        margins = [_unlocking_margin(each) for each in self._runs()]
         return np.reshape(margins, np.shape(self.value))[()]
 
     @functools.cached_property
     def stall_margin(self) -> PerRun:
         """The share by which all loads may rise at once before an engine stops, to three digits."""
-        from .margins import stall_margin
-
-        margins = [
-            stall_margin(each.system, each.state, self._objective.gradients)
-            if np.isfinite(each.value)
-            else np.nan
-            for each in self._runs()
-        ]
+        margins = [_stall_margin(each) for each in self._runs()]
         return np.reshape(margins, np.shape(self.value))[()]
 
     @functools.cached_property
@@ -178,7 +179,7 @@ class Optimum:
 
     def _formula(self) -> tuple[float, float]:
         family, named = self.variables.family, self.objective in theory.OBJECTIVES
-        if not (has_formula(family) and self.variables.varied == ("load",) and named):
+        if not (family.has_theory and self.variables.varied == ("load",) and named):
             return np.nan, np.nan
         system, units = family.system()
         total, value = _best_in_theory(system, self.objective)
@@ -188,9 +189,6 @@ class Optimum:
     def _runs(self) -> list["Optimum"]:
         return [self.run(number) for number in range(np.size(self.value))]
 
-    def _is(self, regime: Regime) -> bool:
-        return bool(np.isfinite(self.value) and self.regime == regime)
-
     def __repr__(self) -> str:
         shown = {self.objective: self.value, **self.parameters}
         listed = ", ".join(f"{name}={show(np.asarray(value))}" for name, value in shown.items())
@@ -198,9 +196,45 @@ class Optimum:
         return f"Optimum({listed}, stopped={np.asarray(self.stopped).tolist()!r}{missed})"
 
 
-def has_formula(family: Family) -> bool:
-    """Whether `theory.optimal_total_load` describes these systems."""
-    return family.has_theory and family.load_law == CONSTANT
+def _unlocking_margin(best: Optimum) -> float:
+    # These load SciPy's solvers, which a search that is not asked for its margins can do without.
+    from ..bifurcations.unlocking import require_joined, unlocking
+
+    if np.isnan(best.value) or best.regime != Regime.LOCKED or best.coupling <= 0:
+        return np.nan
+    family = family_of(best.system)
+    try:
+        require_joined(family, "a margin to unlocking")
+    except InputError:
+        return np.nan
+    member, _ = family.batch({}, 1)
+    return 1 - unlocking(member).coupling / member.coupling.item()
+
+
+def _stall_margin(best: Optimum) -> float:
+    if np.isnan(best.value):
+        return np.nan
+    if not best.loads.any():
+        return np.inf
+    # No derivative is needed, but asking for the search's own reuses its compiled program.
+    options = Options(_MARGIN_RTOL, gradients=best._objective.gradients)
+    variables = Variables(best.system, "load")
+
+    def keep_turning(factors: Values) -> Runs:
+        parameters, _ = variables.for_runs(np.outer(factors, best.loads), None)
+        start = State(*(np.tile(part, (len(factors), 1)) for part in best.state))
+        motion, _ = long_run(variables, parameters, start, options)
+        return turns(motion.regime) & (motion.omega * best.state.omega > 0).all(1)
+
+    heaviest = _HEAVIEST * max(abs(stall_loads(variables.family)).max() / abs(best.loads).max(), 1)
+    safe = 1.0
+    while safe < heaviest:
+        scan = safe * np.geomspace(1, _SCAN_SPAN, SCAN_POINTS)
+        turning, stopped = bracket(keep_turning, scan, _MARGIN_WIDTH)
+        if not np.isnan(stopped):
+            return np.fmax(turning, safe) - 1
+        safe = turning
+    return np.inf
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -1,4 +1,12 @@
-"""Coordinates in which every variable is of order 1, and so is the objective's curvature."""
+"""Coordinates in which every variable is of order 1, and so is the objective's curvature.
+
+A variable v with the unit u has the coordinate
+
+    x = v / (u s)                       for |v| ≤ u,
+    x = sign(v) (1 + ln |v/u|) / s      beyond,
+
+where s is its stretch. So it can reach zero or change sign, and still cross decades in a few steps.
+"""
 
 from typing import NamedTuple
 
@@ -21,19 +29,17 @@ PerVariable = Float[np.ndarray, " variable"]
 _STRETCH = 4
 # A parameter that cannot be zero is logarithmic down to this share of its first guess.
 _LOGARITHMIC_DOWN_TO = 1e-6
-# N·K as a share of the stall torque. It locks engines whose best loads differ by a tenth.
+# The unit of N·K is this share of the stall torque. That locks engines whose best loads differ by
+# a tenth.
 _WEAK_COUPLING = 0.05
 
 
 class Scaling(NamedTuple):
-    """Coordinates that are linear in a variable up to its `unit`, and logarithmic beyond.
-
-    So a variable can reach zero or change its sign, and still cross decades in a few steps.
-    """
+    """The map from variables in the user's units to the coordinates of a search, and back."""
 
     unit: PerVariable
     stretch: PerVariable
-    linear: Bool[np.ndarray, " variable"]  # throughout
+    linear: Bool[np.ndarray, " variable"]  # whether it stays linear beyond its unit
 
     def point(self, values: Points) -> Points:
         size = abs(values / self.unit)

@@ -1,27 +1,41 @@
-"""Find the values of any parameters that maximise an objective."""
+"""Find the values of any parameters that maximise an objective.
+
+`search` turns a request into a problem for `ascent.maximise`, and its path into an `Optimum`. It
+imitates an experimenter who turns the knobs of running engines: each simulation starts from the
+state in which the last accepted one ended, and so the search follows one branch of motions.
+"""
 
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from ..._checks import whole_number
+from ..._checks import InputError, whole_number
+from ...model.arrays import NumPyOrJax
 from ...model.observer import ObserveFunction
+from ...model.show import show
 from ...model.starts import STARTS, checked_start
 from ...model.state import State
 from ...runtime.entry import entry_point
 from ...solve.averaging.regime import Regime
-from .ascent import AT_MAXIMUM, Reasons, Sample, highest, maximise
+from ...solve.results import Average
+from ..regimes import turns
+from .ascent import AT_MAXIMUM, Optimizer, Reasons, Sample, UpdateRule, highest, maximise
 from .constraints import Fixed, Interval, Limits, constrained
 from .objective import Evaluation, Function, Objective
 from .optimum import Optimum
-from .sampler import Sampler
-from .unknowns import Parameters, Runs, Source, Values, of_runs
-from .updates import Optimizer, UpdateRule
+from .scaling import scaling_of, stall_torques
+from .unknowns import Parameters, Points, Runs, Source, of_runs, with_runs
 
+_ROUNDING = 1e-14  # This is the relative rounding of an objective that sums a few dozen terms.
+# A speed is predicted to change by at most this share, because its derivative grows without bound
+# next to a bifurcation.
+_LARGEST_PREDICTION = 0.5
 # Two runs have found the same motion if their speeds agree within ten times their tolerance.
 _AGREEMENT = 10
 _OUTCOMES = {
@@ -30,6 +44,17 @@ _OUTCOMES = {
     Regime.STALLED: "an engine stalls",
     Regime.FAILED: "the engines leave the model's range",
 }
+_CANNOT_BEGIN = {
+    "unsettled motion": "the motion at the first guess, {}, did not converge; raise max_steps, or "
+    "start elsewhere",
+    "edge of stability": "the motion at the first guess, {}, is unstable or chaotic, so it has no "
+    "gradient; make the engines differ a little, or start elsewhere",
+    "undefined objective": "the objective or its gradient is not finite at the first guess, {}",
+}
+_CANNOT_TURN = (
+    "an engine cannot turn at the first guess, {}: it stalls or runs backwards. Lower the loads or "
+    "their lower bound, or raise delta_t."
+)
 
 
 @entry_point
@@ -147,15 +172,17 @@ def search(
     starts = _for_each_run(start, guesses["load"].shape)
     first, limits = constrained(variables, variables.gather(guesses), bounds, fixed, difference)
 
-    sampler = Sampler(target, variables.scatter(first, guesses), limits, keep_branch)
+    sampler = _Sampler(target, variables.scatter(first, guesses), limits, keep_branch)
     rule = UpdateRule(optimizer, sampler.traced)
-    stages = _stages(sampler, limits)
+    stages = sampler.stages()
     path, stopped = maximise(sampler.after, sampler.first(starts), stages, rule, max_iterations)
 
-    found = _optimum(start, target, path, stopped)
+    best = highest(path).context
+    restarted = target.evaluate(best.parameters, starts)
+    found = _optimum(target, start, path, stopped, restarted)
     if (missed := np.flatnonzero(~found.reached & np.isfinite(found.value))).size:
         # Level 3 is the line in the user's program that called `optimize` or `optimize_loads`.
-        warnings.warn(_how_to_reach(found, target, highest(path), missed), stacklevel=3)
+        warnings.warn(_how_to_reach(target, start, best, restarted, missed), stacklevel=3)
     return found if batched else found.run(0)
 
 
@@ -165,40 +192,140 @@ def _for_each_run(start: str | State, shape: tuple[int, int]) -> str | State:
     return start if isinstance(start, str) else State(*(np.broadcast_to(x.T, shape) for x in state))
 
 
-def _stages(sampler: Sampler, limits: Limits) -> list[Limits]:
-    """The limits of each stage of the search, in scaled coordinates.
+class _Sampler:
+    """The objective as the ascent sees it: in scaled coordinates, and with its usable points known.
 
-    On the locked branch the objective depends almost only on the total load. So the loads first
-    move together, and then along the nearly level ridge of their differences.
+    The context of each `Sample` is the `Evaluation` that it was made from.
     """
-    lower, upper = sampler.scaling.point(limits.lower), sampler.scaling.point(limits.upper)
-    loads = sampler.variables.belong_to("load") & (lower < upper)
-    last = Limits(lower, upper, limits.together)
-    if limits.together.any() or loads.sum(1).max() < 2:
-        return [last]
-    return [last._replace(together=loads), last]
+
+    def __init__(
+        self, objective: Objective, guesses: Parameters, limits: Limits, keep_branch: bool
+    ) -> None:
+        self.objective, self.variables = objective, objective.variables
+        self.guesses, self.limits, self.keep_branch = guesses, limits, keep_branch
+        variables, family = self.variables, self.variables.family
+        self.scaling = scaling_of(
+            variables,
+            variables.gather(guesses)[0],
+            limits.lower.min(0),
+            limits.upper.max(0),
+            bool(limits.together.any()),
+        )
+        # One engine's own parameter moves only that engine's share of the objective.
+        self.shares = np.array(
+            [1 if index is None else 1 / family.engines for _, index in variables.entries]
+        )
+        self.sense = np.sign(stall_torques(family))
+
+    def stages(self) -> list[Limits]:
+        """The limits of each stage of the search, in scaled coordinates.
+
+        On the locked branch the objective depends almost only on the total load. So the loads first
+        move together, and then along the nearly level ridge of their differences.
+        """
+        lower, upper = self.scaling.point(self.limits.lower), self.scaling.point(self.limits.upper)
+        loads = self.variables.belong_to("load") & (lower < upper)
+        last = Limits(lower, upper, self.limits.together)
+        if last.together.any() or loads.sum(1).max() < 2:
+            return [last]
+        return [last._replace(together=loads), last]
+
+    def first(self, start: str | State) -> Sample:
+        """The objective at the first guesses, from the user's start."""
+        values = self.variables.gather(self.guesses)
+        found = self.objective.evaluate(self.guesses, start)
+        sample = self._sample(self.scaling.point(values), found, found.motion)
+        if (sample.fault != "").all():
+            named = self.variables.named(values[0])
+            shown = ", ".join(f"{name}={show(np.asarray(x))}" for name, x in named.items())
+            raise InputError(_CANNOT_BEGIN.get(sample.fault[0], _CANNOT_TURN).format(shown))
+        return sample
+
+    def after(self, points: Points, here: Sample, wanted: Runs) -> Sample:
+        """The objective of the `wanted` runs at new points. The others keep their last."""
+        # Scaling and back may carry a value past its bound by rounding.
+        values = np.clip(self.scaling.values(points), self.limits.lower, self.limits.upper)
+        parameters, before = self.variables.scatter(values, self.guesses), here.context
+        # The speeds start where their derivatives predict. That shortens the transient, and
+        # imitates a slow change of the parameters.
+        step = values - self.variables.gather(before.parameters)
+        change = np.einsum("rev,rv->re", np.nan_to_num(before.speed_gradient), step)
+        most, (theta, omega) = (
+            _LARGEST_PREDICTION * abs(before.motion.omega),
+            before.motion.final_state,
+        )
+        start = State(theta, omega + np.clip(change, -most, most))
+        found = self.objective.evaluate(of_runs(parameters, wanted), of_runs(start, wanted))
+        return self._sample(points, with_runs(before, wanted, found), before.motion)
+
+    def traced(self, point: Float[Array, " variable"], before: Evaluation) -> Float[Array, ""]:
+        """One run's objective as a JAX function, for optimisers that search along a line."""
+        parameters = self.variables.scatter(self.scaling.values(point), before.parameters)
+        value, result = self.objective.at(parameters, before.motion.final_state)
+        return jnp.where(turns(result.regime) & result.converged, value, -jnp.inf)
+
+    def _sample(self, points: Points, found: Evaluation, before: Average) -> Sample:
+        def finite(values: NumPyOrJax) -> np.ndarray:
+            return np.where(np.isfinite(values), values, 0)
+
+        motion, value, size = found.motion, finite(found.value), finite(found.size)
+        # Uncoupled engines have no branches: they pass through equal speeds freely.
+        regrouped = (motion.cluster != before.cluster).any(1) & (found.parameters["coupling"] != 0)
+        left_branch = regrouped & self.keep_branch
+        backwards = np.nan_to_num(motion.omega) @ self.sense < 0
+        # A derivative is NaN if it has not settled. On a locked orbit it always settles, so there
+        # a NaN comes from the objective itself.
+        has_gradient = np.isfinite(found.gradient).all(1)
+        conditions, faults = zip(
+            (motion.regime == Regime.FAILED, "edge of the model"),
+            # An engine that falls out of lock may well go on to stall.
+            (left_branch & (before.regime == Regime.LOCKED), "edge of locking"),
+            (~turns(motion.regime) | backwards, "edge of stalling"),
+            (left_branch, "edge of locking"),
+            (motion.unstable, "edge of stability"),
+            (~motion.converged, "unsettled motion"),
+            (~np.isfinite(found.value), "undefined objective"),
+            (~has_gradient & (motion.regime == Regime.LOCKED), "undefined objective"),
+            (~has_gradient, "unsettled motion"),
+            strict=True,
+        )
+        return Sample(
+            point=points,
+            value=value,
+            noise=finite(motion.error) * size + _ROUNDING * abs(value),
+            gradient=finite(found.gradient) * self.scaling.slope(points),
+            error=finite(motion.error),
+            gradient_error=finite(motion.gradient_error),
+            size=size[:, None] * self.shares,
+            fault=np.select(conditions, faults, "").astype(object),
+            edge=np.where(regrouped, "edge of locking", "").astype(object),
+            context=found,
+        )
 
 
 def _optimum(
-    start: str | State, objective: Objective, path: list[Sample], stopped: Reasons
+    objective: Objective,
+    start: str | State,
+    path: list[Sample],
+    stopped: Reasons,
+    restarted: Evaluation,
 ) -> Optimum:
-    variables, began = objective.variables, path[0].fault == ""
-    parameters, best = highest(path).context
+    """The result of all runs. `restarted` is what `start` leads to at their best points."""
+    variables, began, best = objective.variables, path[0].fault == "", highest(path).context
 
     def known(values: np.ndarray) -> np.ndarray:
         return np.where(began, values.T, np.nan).T
 
-    def record(parameters: Parameters, found: Evaluation) -> dict[str, np.ndarray]:
-        named = variables.named(variables.gather(parameters))
-        values = {"loads": parameters["load"], "value": found.value} | named
+    def record(found: Evaluation) -> dict[str, np.ndarray]:
+        named = variables.named(variables.gather(found.parameters))
+        values = {"loads": found.parameters["load"], "value": found.value} | named
         return {name: known(each) for name, each in values.items()}
 
-    records, last = [record(*sample.context) for sample in path], record(parameters, best)
+    records, last = [record(sample.context) for sample in path], record(best)
     fields = [(name, float, values.shape[1:]) for name, values in last.items()]
     history = np.recarray((len(path), len(began)), fields)
     for name in last:
         history[name] = [each[name] for each in records]
-    reached, value_from_start = _from_start(objective, parameters, best, start)
     return Optimum(
         system=variables.source,
         value=last["value"],
@@ -206,12 +333,12 @@ def _optimum(
         stopped=stopped.astype(str),
         parameters={name: last[name] for name in variables.names},
         loads=last["loads"],
-        coupling=np.array(parameters["coupling"]),
-        regime=best.regime,
-        omega=known(best.omega),
-        state=jax.tree.map(known, best.final_state),
-        reached=reached & began,
-        value_from_start=known(value_from_start),
+        coupling=np.array(best.parameters["coupling"]),
+        regime=best.motion.regime,
+        omega=known(best.motion.omega),
+        state=jax.tree.map(known, best.motion.final_state),
+        reached=began & _same_motion(restarted.motion, best.motion),
+        value_from_start=known(restarted.value),
         history=history,
         objective=objective.name,
         start=start,
@@ -219,32 +346,33 @@ def _optimum(
     )
 
 
-def _from_start(
-    objective: Objective, parameters: Parameters, best: Evaluation, start: str | State
-) -> tuple[Runs, Values]:
-    """Whether a start leads to the best motion, and the objective of the one that it leads to."""
-    found = objective.evaluate(parameters, _for_each_run(start, best.omega.shape))
-    close = abs(found.omega - best.omega) <= _AGREEMENT * objective.options.rtol * abs(best.omega)
-    return close.all(1) & (found.regime == best.regime) & ~found.unstable, found.value
+def _same_motion(found: Average, best: Average) -> Bool[NumPyOrJax, " run"]:
+    close = abs(found.omega - best.omega) <= _AGREEMENT * best.rtol[:, None] * abs(best.omega)
+    return close.all(1) & (found.regime == best.regime) & ~found.unstable
 
 
-def _how_to_reach(found: Optimum, objective: Objective, best: Sample, missed: np.ndarray) -> str:
-    run = missed[[np.argmax(found.value[missed])]]
-    parameters = of_runs(best.context.parameters, run)
-    motion = jax.tree.map(lambda values: values[run], best.context.evaluation)
-    instead = objective.evaluate(parameters, _for_each_run(found.start, motion.omega.shape))
-    outcome = _OUTCOMES[Regime(instead.regime.item())]
-    if instead.regime != Regime.FAILED and not instead.converged:
+def _how_to_reach(
+    objective: Objective,
+    start: str | State,
+    best: Evaluation,
+    restarted: Evaluation,
+    missed: np.ndarray,
+) -> str:
+    """The warning for the best of the runs whose optimum `start` has missed."""
+    runs = f" in {len(missed)} of {len(best.value)} runs" if len(best.value) > 1 else ""
+    best, instead = of_runs((best, restarted), missed[[np.argmax(best.value[missed])]])
+    outcome = _OUTCOMES[Regime(instead.motion.regime.item())]
+    if instead.motion.regime != Regime.FAILED and not instead.motion.converged:
         outcome = "the motion does not converge"
-    start = f"the {found.start} start" if isinstance(found.start, str) else "the given start"
-    runs = f" in {len(missed)} of {len(found.value)} runs" if len(found.value) > 1 else ""
+    tried = start if isinstance(start, str) else "given"
     remedy = "Start from the optimum's state"
     for name in STARTS:
-        other = not (isinstance(found.start, str) and name == found.start)
-        if other and _from_start(objective, parameters, motion, name)[0].all():
+        if name != tried and _same_motion(
+            objective.evaluate(best.parameters, name).motion, best.motion
+        ):
             remedy = f"Use the {name} start or the optimum's state"
     return (
-        f"{start} does not reach the optimum{runs}: {outcome}, and the {objective.name} is "
-        f"{instead.value.item():.3g} in place of {motion.value.item():.3g}. {remedy}, or follow "
+        f"the {tried} start does not reach the optimum{runs}: {outcome}, and the {objective.name} "
+        f"is {instead.value.item():.3g} in place of {best.value.item():.3g}. {remedy}, or follow "
         "the search's path while the engines run."
     )

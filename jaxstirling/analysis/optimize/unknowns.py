@@ -3,19 +3,18 @@
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 from numpy.typing import ArrayLike
 
 from ..._checks import InputError, real_array
 from ...ensemble.members.family import Description, Family, family_of
 from ...model.arrays import NumPyOrJax, Parameter
-from ...model.dynamics import Batch
 from ...model.names import EDGE_WEIGHT, ParameterName
 from ...model.network import with_edges
 from ...model.observer import ObserveFunction
 from ...model.system import System
-from ...model.units import Units
 
 Source: TypeAlias = System | Description  # a `System` or a `Rig`
 Points: TypeAlias = Float[np.ndarray, "run variable"]
@@ -120,7 +119,7 @@ class Variables:
     def for_runs(
         self, loads: ArrayLike | None, coupling: ArrayLike | None
     ) -> tuple[Parameters, bool]:
-        """`given` for each run, and whether several runs were asked for."""
+        """The parameters of runs with these loads and couplings, and whether those were lists."""
         engines = self.family.engines
         loads = real_array("loads", self.given["load"] if loads is None else loads)
         coupling = real_array("coupling", self.given["coupling"] if coupling is None else coupling)
@@ -145,28 +144,23 @@ class Variables:
 
     def source_at(self, values: Float[np.ndarray, " variable"], **others: Parameter) -> Source:
         """The system or rig with these values of the variables, and some other parameters."""
-        return self.source_with(self.scatter(values, self.given | others))
-
-    def source_with(self, parameters: Mapping[str, Parameter]) -> Source:
-        """The system or rig with one run's parameters, which may be traced."""
-        return self.source.replace(**parameters)
-
-    def batch(self, parameters: Parameters) -> tuple[Batch, Units]:
-        """The runs as members of a batch. They share the first one's network."""
-        values = {name: value.T for name, value in parameters.items() if name != EDGE_WEIGHT}
-        batch, units = self.family.batch(values, len(parameters["load"]))
-        if EDGE_WEIGHT in parameters:
-            batch = batch.with_parameters({EDGE_WEIGHT: parameters[EDGE_WEIGHT][0]})
-        return batch, units
+        return self.source.replace(**self.scatter(values, self.given | others))
 
 
-def of_runs(parameters: Parameters, runs: int | np.ndarray) -> Parameters:
-    return {name: value[runs] for name, value in parameters.items()}
+def of_runs(tree: PyTree, runs: int | np.ndarray) -> PyTree:
+    """One run, or some, of arrays that have the run as first axis."""
+    return jax.tree.map(lambda values: values[runs], tree)
 
 
-def dimensionless(source: Source) -> tuple[System, Units]:
-    """The `System` of a source that may be traced, and its units."""
-    return (source, Units()) if isinstance(source, System) else family_of(source).system()
+def with_runs(tree: PyTree, runs: np.ndarray, new: PyTree) -> PyTree:
+    """A copy of such arrays, with new values for some of the runs."""
+
+    def replaced(values: np.ndarray, part: np.ndarray) -> np.ndarray:
+        values = values.copy()
+        values[runs] = part
+        return values
+
+    return jax.tree.map(replaced, tree, new)
 
 
 def _checked_names(names: str | Sequence[str]) -> tuple[str, ...]:
@@ -181,7 +175,7 @@ def _checked_names(names: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def _holding(source: Source, family: Family, names: set[str]) -> Source:
-    """The same engines, with a value of its own for each parameter that follows from others."""
+    """The same engines, with an explicit value for each named parameter that had none."""
     if EDGE_WEIGHT in names:
         source = source.replace(network=with_edges(family.network, family.engines))
     if unset := [name for name in names - {EDGE_WEIGHT} if family.defaults[name] is None]:

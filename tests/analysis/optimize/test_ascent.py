@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from jaxstirling.analysis.optimize.ascent import Sample, highest, maximise
+from jaxstirling.analysis.optimize.ascent import Sample, UpdateRule, highest, maximise
 from jaxstirling.analysis.optimize.constraints import Limits
-from jaxstirling.analysis.optimize.updates import UpdateRule
 
 RUNS, VARIABLES = 24, 3
 
