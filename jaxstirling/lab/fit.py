@@ -124,7 +124,7 @@ def fit(
             break
     failures = _failures(problem.is_stationary(best), model)
     for note in notes + failures:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     values = values_at(best)
     return Fit(
         rig=rig.replace(**values),

@@ -51,9 +51,10 @@ def test_every_parameter_is_recovered(rig, name, factor):
 
 def test_a_second_minimum_that_fits_as_well_is_named():
     data = measured(LAG.replace(top_temperature=310), noise=0.05, delta_t=np.linspace(29, 29.1, 15))
-    with pytest.warns(UserWarning, match="about as well with top_temperature"):
+    with pytest.warns(UserWarning, match="about as well with top_temperature") as warned:
         found = js.fit(LAG, data, "top_temperature")
     assert found.converged
+    assert warned[0].filename == __file__
 
 
 def test_a_search_that_stops_short_has_not_converged(monkeypatch):

@@ -117,7 +117,7 @@ def locked_orbits(system: System | Description) -> LockedOrbits:
         if batch.coupling_law != SINE and abs(saddle.multipliers[0]) < _STABLE_BELOW:
             raise LostOrbit
     except LostOrbit:
-        warnings.warn("the saddle was not found at this coupling, and is NaN", stacklevel=2)
+        warnings.warn("the saddle was not found at this coupling, and is NaN", stacklevel=3)
         saddle = jax.tree.map(lambda part: np.nan * part, stable)._replace(error=np.inf)
     return LockedOrbits(stable, saddle)
 

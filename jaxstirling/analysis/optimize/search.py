@@ -181,8 +181,8 @@ def search(
     restarted = target.evaluate(best.parameters, starts)
     found = _optimum(target, start, path, stopped, restarted)
     if (missed := np.flatnonzero(~found.reached & np.isfinite(found.value))).size:
-        # Level 3 is the line in the user's program that called `optimize` or `optimize_loads`.
-        warnings.warn(_how_to_reach(target, start, best, restarted, missed), stacklevel=3)
+        # Level 4 is the user's line, above `optimize` and the wrapper of an entry point.
+        warnings.warn(_how_to_reach(target, start, best, restarted, missed), stacklevel=4)
     return found if batched else found.run(0)
 
 

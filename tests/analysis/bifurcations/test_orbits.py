@@ -68,3 +68,13 @@ def test_the_branch_turns_where_a_multiplier_reaches_one():
     )
     with pytest.raises(ValueError, match=r"begin at K_bd = 5.973445e-06"):
         js.locked_orbits(js.System(coupling=5e-6))
+
+
+@pytest.mark.slow
+def test_a_law_without_a_fold_has_the_orbit_of_the_locked_start_and_no_saddle():
+    system = js.System([1e-5, 1e-5], 3e-4, coupling_law="viscous")
+    with pytest.warns(UserWarning, match="saddle was not found") as warned:
+        stable, saddle = js.locked_orbits(system)
+    assert stable.converged and np.isnan(saddle.omega)
+    np.testing.assert_allclose(stable.omega, js.average(system, "locked").omega, rtol=1e-6)
+    assert warned[0].filename == __file__

@@ -71,8 +71,11 @@ def test_it_follows_engines_that_lock_unless_it_has_to_keep_their_branch():
 
 
 def test_an_optimum_that_the_start_does_not_reach(cli):
-    with pytest.warns(UserWarning, match="drifting start does not reach.*stalls.*locked start"):
+    with pytest.warns(
+        UserWarning, match="drifting start does not reach.*stalls.*locked start"
+    ) as warned:
         best = js.optimize(STRONG, "power", ["load2"], {"load2": (0, 7e-5)})
+    assert warned[0].filename == __file__
     assert best.converged and not best.reached
     np.testing.assert_allclose([best.value, best.value_from_start], [3.36e-6, 6.9e-8], rtol=2e-3)
     np.testing.assert_allclose(
