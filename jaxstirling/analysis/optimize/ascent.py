@@ -195,7 +195,8 @@ def maximise(
     most_iterations: int,
 ) -> tuple[list[Sample], Reasons]:
     """Climb within each stage's limits in turn. Returns the path, and why each run stopped."""
-    path, (*earlier, limits) = [first], stages
+    *earlier, limits = stages
+    path = [first]
     for stage in earlier:
         path += _climb(sample_at, path, first.fault, stage, rule, most_iterations)[0]
     stopped, end = first.fault, len(path) + most_iterations
@@ -204,8 +205,10 @@ def maximise(
         path += visited
         stationary = going & np.isin(stopped, AT_MAXIMUM)
         higher, found = _higher_ground(sample_at, highest(path), limits, stationary)
+        # A run that has found higher ground climbs on from there, if it has iterations left.
         stopped = np.where(found, "" if len(path) < end else "iteration limit", stopped)
-        path += [higher] if found.any() and len(path) < end else []
+        if found.any() and len(path) < end:
+            path.append(higher)
     return path, stopped
 
 

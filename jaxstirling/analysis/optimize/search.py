@@ -204,13 +204,8 @@ class _Sampler:
         self.objective, self.variables = objective, objective.variables
         self.guesses, self.limits, self.keep_branch = guesses, limits, keep_branch
         variables, family = self.variables, self.variables.family
-        self.scaling = scaling_of(
-            variables,
-            variables.gather(guesses)[0],
-            limits.lower.min(0),
-            limits.upper.max(0),
-            bool(limits.together.any()),
-        )
+        guess, lower, upper = variables.gather(guesses)[0], limits.lower.min(0), limits.upper.max(0)
+        self.scaling = scaling_of(variables, guess, lower, upper, bool(limits.together.any()))
         # One engine's own parameter moves only that engine's share of the objective.
         self.shares = np.array(
             [1 if index is None else 1 / family.engines for _, index in variables.entries]
@@ -250,10 +245,8 @@ class _Sampler:
         # imitates a slow change of the parameters.
         step = values - self.variables.gather(before.parameters)
         change = np.einsum("rev,rv->re", np.nan_to_num(before.speed_gradient), step)
-        most, (theta, omega) = (
-            _LARGEST_PREDICTION * abs(before.motion.omega),
-            before.motion.final_state,
-        )
+        most = _LARGEST_PREDICTION * abs(before.motion.omega)
+        theta, omega = before.motion.final_state
         start = State(theta, omega + np.clip(change, -most, most))
         found = self.objective.evaluate(of_runs(parameters, wanted), of_runs(start, wanted))
         return self._sample(points, with_runs(before, wanted, found), before.motion)
