@@ -54,6 +54,20 @@ def test_a_terminal_is_told_of_compiling_and_of_the_share_done(screen):
     assert "90%" not in terminal.getvalue()
 
 
+def test_a_command_shows_its_own_stage_and_that_of_the_function_it_calls(screen):
+    terminal = screen(True)
+    with progress.waiting("optimize", is_command=True):
+        progress.report(doing="drawing")
+        with progress.waiting("sweep"):
+            progress.report(0.5, "ring")
+            with progress.waiting("inner"):
+                progress.report(0.9)
+                assert terminal.shows("optimize: drawing, ring  50%")
+        progress.report(doing="writing")
+        assert terminal.shows("optimize: writing 0")
+    assert "90%" not in terminal.getvalue()
+
+
 @pytest.mark.parametrize(("terminal", "asked"), [(False, None), (True, False)])
 def test_a_log_and_a_quiet_call_get_nothing(screen, terminal, asked):
     log = screen(terminal)

@@ -14,7 +14,7 @@ from .shared_options import (
     output_options,
     system_options,
 )
-from .summary import census, records, table
+from .summary import Summary, census, records, table
 from .systems import describe
 
 
@@ -53,9 +53,8 @@ def basins(
     max_steps: int | None,
     output: str | None,
     picture: str | None,
-    as_json: bool,
     **options: OptionValue,
-) -> None:
+) -> Summary:
     """Find which starts lead the engines to lock.
 
     A pair's starts form a map. Any other number of engines gets random starts, and the share that
@@ -87,4 +86,4 @@ def basins(
     names = [name for name in ("locked_share", "locked_share_error") if name in result]
     shares = records(result, names, axes)
     lines = [f"{entries['members']:,} starts", *lines, *table(shares, [*axes, *names])]
-    outputs.report(as_json, entries | {"shares": shares}, lines)
+    return outputs.summary(entries | {"shares": shares}, lines)

@@ -4,12 +4,12 @@ import click
 
 from ..ensemble import benchmark as measuring
 from .command import ensemble_command
-from .summary import report
+from .summary import Summary
 
 
 @ensemble_command
 @click.option("--members", type=int, help="Pairs to run.  [default: 1048576; on the CPU 32768]")
-def benchmark(as_json: bool, device: str | None, members: int | None) -> None:
+def benchmark(device: str | None, members: int | None) -> Summary:
     """Time a first and a later sweep on your card and on your CPU, and compare their results.
 
     Exits with status 1 if they disagree.
@@ -37,6 +37,4 @@ def benchmark(as_json: bool, device: str | None, members: int | None) -> None:
     timed = {
         name: run and run._asdict() | {"later_call": run.later_call} for name, run in runs.items()
     }
-    report(as_json, vars(found) | timed, lines)
-    if found.agree is False:
-        raise SystemExit(1)
+    return Summary(vars(found) | timed, lines, failed=found.agree is False)

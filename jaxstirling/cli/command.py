@@ -1,21 +1,30 @@
-"""What every command shares: errors, warnings, the device and the compilation cache."""
+"""What every command shares: its progress line, errors, warnings, device and compilation cache.
+
+A command's function computes, writes its files and returns a `Summary`, which is printed here.
+"""
 
 import contextlib
+import io
+import logging
 import re
+import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import click
 import jax
+from tqdm import tqdm
 
 from .._checks import InputError
 from ..runtime import devices, disk_cache
+from ..runtime.progress import waiting
 from ..runtime.threads import INTERRUPTED
 from .shared_options import PER_ENGINE, axis_option, json_option, stacked
-from .summary import noting_what_is_read
+from .summary import Summary
 
-_LEAST_TO_STORE = 0.1  # seconds of compiling; loading a program takes a fraction of that
+# A program is stored if it took this many seconds to compile. Loading it takes a fraction of that.
+_LEAST_TO_STORE = 0.1
 _NUMBERED = re.compile(rf"--({'|'.join(PER_ENGINE)})\d+(=|$)")
 
 
@@ -38,24 +47,30 @@ class Command(click.Command):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> None:
-        with warnings.catch_warnings(), contextlib.ExitStack() as stack:
-            warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: warn(str(message))
-            stack.enter_context(noting_what_is_read(ctx))
-            try:
+        as_json = ctx.params.pop("as_json")
+        progress = False if ctx.params.pop("quiet", False) else None
+        try:
+            with _brief_warnings(), _log_of_tables() as log, contextlib.ExitStack() as stack:
+                stack.enter_context(waiting(str(self.name), progress, is_command=True))
                 self.prepare(ctx, stack)
-                super().invoke(ctx)
-            except InputError as error:
-                raise _Refusal(str(error)) from None
-            except BrokenPipeError:
-                raise
-            except (OSError, MemoryError) as error:
-                reason = error.strerror if isinstance(error, OSError) else None
-                problem = reason or str(error) or "out of memory"
-                raise click.ClickException(problem + _how_to_resume(ctx)) from None
-            except KeyboardInterrupt:
-                click.echo(f"\nInterrupted{_how_to_resume(ctx)}", err=True)
-                ctx.exit(INTERRUPTED)
+                summary: Summary = super().invoke(ctx)
+            if read := log.getvalue().splitlines():
+                summary.entries["read"] = read
+                summary.lines[:0] = read
+            click.echo(summary.as_json() if as_json else "\n".join(summary.lines))
+        except InputError as error:
+            raise _Refusal(str(error)) from None
+        except BrokenPipeError:
+            raise
+        except (OSError, MemoryError) as error:
+            reason = error.strerror if isinstance(error, OSError) else None
+            problem = reason or str(error) or "out of memory"
+            raise click.ClickException(problem + _how_to_resume(ctx)) from None
+        except KeyboardInterrupt:
+            click.echo(f"\nInterrupted{_how_to_resume(ctx)}", err=True)
+            ctx.exit(INTERRUPTED)
+        if summary.failed:
+            ctx.exit(1)
 
 
 class _OneDevice(Command):
@@ -79,7 +94,31 @@ def _how_to_resume(ctx: click.Context) -> str:
 
 
 def warn(message: str) -> None:
-    click.echo(f"Warning: {message}", err=True)
+    """Print a warning above the progress line."""
+    tqdm.write(f"Warning: {message}", sys.stderr)
+
+
+@contextlib.contextmanager
+def _brief_warnings() -> Iterator[None]:
+    """Print warnings without their place in the source."""
+    with warnings.catch_warnings(action="default", category=UserWarning):
+        warnings.showwarning = lambda message, *_, **__: warn(str(message))
+        yield
+
+
+@contextlib.contextmanager
+def _log_of_tables() -> Iterator[io.StringIO]:
+    """Collect what the table readers say that they have read."""
+    read = io.StringIO()
+    log, handler = logging.getLogger("jaxstirling.tables"), logging.StreamHandler(read)
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield read
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def _cache_folder(ctx: click.Context, stack: contextlib.ExitStack) -> Path | None:
@@ -102,6 +141,7 @@ def _keep_other_programs(folder: Path) -> None:
 
 
 _computing_options = stacked(
+    click.option("-q", "--quiet", is_flag=True, help="Show no progress."),
     json_option,
     click.option("--no-cache", is_flag=True, help="Do not use or keep compiled code on disk."),
     click.option(
@@ -112,11 +152,11 @@ _computing_options = stacked(
 )
 
 
-def computing_command(function: Callable[..., None]) -> click.Command:
+def computing_command(function: Callable[..., Summary]) -> click.Command:
     """Make a command that computes, with the options that all of those have."""
     return _computing_options(click.command(cls=_OneDevice)(function))
 
 
-def ensemble_command(function: Callable[..., None]) -> click.Command:
+def ensemble_command(function: Callable[..., Summary]) -> click.Command:
     """The same for a command that spreads its members over devices itself."""
     return _computing_options(click.command(cls=_ManyDevices)(function))

@@ -9,7 +9,7 @@ from .._checks import InputError
 from ..files.paths import output_folder, writable
 from .command import Command
 from .shared_options import json_option
-from .summary import report
+from .summary import Summary
 
 _SUFFIXES = (".toml", ".csv")
 
@@ -19,7 +19,7 @@ _SUFFIXES = (".toml", ".csv")
     "-o", "--output", default="examples", show_default=True, metavar="FOLDER", help="Where they go."
 )
 @json_option
-def examples(output: str, as_json: bool) -> None:
+def examples(output: str) -> Summary:
     """Write out an example rig, and a table of synthetic speeds to fit it to.
 
     \b
@@ -39,4 +39,4 @@ def examples(output: str, as_json: bool) -> None:
         with replacing(path) as scratch:
             scratch.write_bytes(content)
     written = [str(path) for path in contents]
-    report(as_json, {"files": written}, [f"Wrote {' and '.join(written)}"])
+    return Summary({"files": written}, [f"Wrote {' and '.join(written)}"])

@@ -10,7 +10,15 @@ from ..files.rigs import load_rig
 from ..lab.fit import fit as fit_rig
 from .command import computing_command
 from .outputs import Outputs
-from .shared_options import LOAD_LAW, OptionValue, dialect_options, rig_options, rtol_option
+from .shared_options import (
+    LOAD_LAW,
+    OptionValue,
+    dialect_options,
+    parameter_names,
+    rig_options,
+    rtol_option,
+)
+from .summary import Summary
 
 
 @computing_command
@@ -55,9 +63,8 @@ def fit(
     rtol: float,
     output: str | None,
     picture: str | None,
-    as_json: bool,
     **options: OptionValue,
-) -> None:
+) -> Summary:
     """Fit a rig's parameters to the measured speeds in FILE.
 
     FILE is a table of speed against the temperature difference, or both plates' temperatures, and
@@ -80,7 +87,7 @@ def fit(
     outputs = Outputs(
         output, picture or str(Path(output).with_suffix(".png")), [file, rig], (".toml",)
     )
-    names = parameters and [name.strip().replace("-", "_") for name in parameters.split(",")]
+    names = parameters and parameter_names(parameters)
     found = fit_rig(engine, measurements, names, weighted=weighted, rtol=rtol)
 
     outputs.write(found)
@@ -94,4 +101,4 @@ def fit(
         "rms": found.rms,
         "rms_hz": found.rms / (2 * np.pi),
     }
-    outputs.report(as_json, entries, [repr(found)])
+    return outputs.summary(entries, [repr(found)])

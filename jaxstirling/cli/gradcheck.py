@@ -8,7 +8,8 @@ from .. import theory
 from ..analysis.optimize.gradcheck import gradient_check
 from .command import computing_command
 from .outputs import Outputs
-from .shared_options import OptionValue, plot_option, start_option, system_options
+from .shared_options import OptionValue, parameter_names, plot_option, start_option, system_options
+from .summary import Summary
 from .systems import describe
 
 
@@ -33,9 +34,8 @@ def gradcheck(
     objective: str,
     start: str | None,
     picture: str | None,
-    as_json: bool,
     **options: OptionValue,
-) -> None:
+) -> Summary:
     """Check the optimum formula, and the simulation's gradient.
 
     \b
@@ -50,13 +50,11 @@ def gradcheck(
     """
     described = describe(options)
     outputs = Outputs(None, picture, described.files)
-    names = None if parameters is None else parameters.replace("-", "_").split(",")
+    names = None if parameters is None else parameter_names(parameters)
     check = gradient_check(
         described.single(), start or "drifting", parameters=names, objective=objective
     )
     outputs.write(check)
     entries = {"passed": check.passed} | dataclasses.asdict(check)
     del entries["curves"]
-    outputs.report(as_json, entries, [repr(check)])
-    if not check.passed:
-        raise click.exceptions.Exit(1)
+    return outputs.summary(entries, [repr(check)], failed=not check.passed)

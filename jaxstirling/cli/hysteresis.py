@@ -15,11 +15,11 @@ from .shared_options import (
     OptionValue,
     accuracy_options,
     output_options,
-    quiet_option,
+    parameter_name,
     starts_option,
     system_options,
 )
-from .summary import MOST_ROWS, Entries, census, quantity, unit_of
+from .summary import MOST_ROWS, Entries, Summary, census, quantity, unit_of
 from .systems import describe
 
 
@@ -31,7 +31,6 @@ from .systems import describe
 @starts_option
 @accuracy_options
 @output_options
-@quiet_option
 def hysteresis(
     step: str | None,
     start: str | list[str] | None,
@@ -39,10 +38,8 @@ def hysteresis(
     max_steps: int | None,
     output: str | None,
     picture: str | None,
-    quiet: bool,
-    as_json: bool,
     **options: OptionValue,
-) -> None:
+) -> Summary:
     """Step a parameter up and back again.
 
     Each step goes on from where the last one ended. An AXIS is a number, a list a,b,c, or
@@ -60,8 +57,7 @@ def hysteresis(
         start or "drifting",
         rtol,
         max_steps=max_steps,
-        step=step and step.replace("-", "_"),
-        progress=not quiet,
+        step=step and parameter_name(step),
         **described.values,
     )
     outputs.write(result)
@@ -80,7 +76,7 @@ def hysteresis(
         for direction, visited in counts.items():
             passed = [str(count) for count, _ in itertools.groupby(visited)]
             lines.append(f"  {direction}: the number of clusters goes {', '.join(passed)}")
-    outputs.report(as_json, entries, lines)
+    return outputs.summary(entries, lines)
 
 
 def _cluster_counts(result: xr.Dataset) -> dict[str, list[int]]:

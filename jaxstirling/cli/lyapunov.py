@@ -10,8 +10,8 @@ from ..solve.lyapunov import USUAL_BUDGET, USUAL_RTOL, Spectrum
 from ..solve.lyapunov import lyapunov as find_spectrum
 from .command import computing_command, warn
 from .outputs import Outputs
-from .shared_options import OptionValue, quiet_option, start_option, system_options
-from .summary import quantity, records, table, unit_of
+from .shared_options import OptionValue, start_option, system_options
+from .summary import Summary, quantity, records, table, unit_of
 from .systems import describe
 
 
@@ -34,17 +34,14 @@ from .systems import describe
     help=f"Budget of time steps.  [default: {USUAL_BUDGET:.0e}]",
 )
 @click.option("-o", "--output", metavar="FILE", help="Save the result: .nc or .csv.")
-@quiet_option
 def lyapunov(
     start: str | None,
     count: int | None,
     rtol: float,
     max_steps: int,
     output: str | None,
-    quiet: bool,
-    as_json: bool,
     **options: OptionValue,
-) -> None:
+) -> Summary:
     """Lyapunov exponents, which tell chaos from regular motion.
 
     \b
@@ -54,8 +51,7 @@ def lyapunov(
     family, start = family_of(described.single()), start or "drifting"
     outputs = Outputs(output, None, described.files)
     system, _ = family.system()
-    progress = False if quiet else None
-    found = find_spectrum(system, start, rtol, count=count, max_steps=max_steps, progress=progress)
+    found = find_spectrum(system, start, rtol, count=count, max_steps=max_steps)
     result = of_spectrum(found, family, {}, Grid(family).coordinates(), start=start, rtol=rtol)
     outputs.write(result)
 
@@ -84,7 +80,7 @@ def lyapunov(
         "time": time.values,
         "steps": found.steps,
     }
-    outputs.report(as_json, entries, lines)
+    return outputs.summary(entries, lines)
 
 
 def _conclusion(found: Spectrum) -> str:

@@ -15,6 +15,7 @@ from ..analysis.optimize.scaling import stall_loads
 from ..analysis.optimize.search import search
 from ..analysis.optimize.unknowns import Variables
 from ..files.datasets.conversion import of_optimum
+from ..runtime.progress import report
 from ..solve.averaging.regime import Regime
 from .command import computing_command
 from .outputs import Outputs
@@ -22,11 +23,13 @@ from .shared_options import (
     OptionValue,
     accuracy_options,
     output_options,
+    parameter_name,
+    parameter_names,
     parse_axis,
     start_option,
     system_options,
 )
-from .summary import Entries, quantity
+from .summary import Entries, Summary, quantity
 from .systems import describe
 
 # Scattered loads reach this share of the stall load. The best is near 0.5, and engines stop at 0.8.
@@ -107,9 +110,8 @@ def optimize(
     max_steps: int | None,
     output: str | None,
     picture: str | None,
-    as_json: bool,
     **options: OptionValue,
-) -> None:
+) -> Summary:
     """Find the loads, or other parameters, that give the most efficiency or power.
 
     The given values are the first guess. Without --vary, the search stays on the branch that they
@@ -123,7 +125,7 @@ def optimize(
     described = describe(options)
     couplings = described.values.pop("coupling", None)
     system, outputs = described.single(), Outputs(output, picture, described.files)
-    names = [_name(name) for listed in vary for name in listed.split(",")] or ["loads"]
+    names = [name for listed in vary for name in parameter_names(listed)] or ["loads"]
     variables, notes = Variables(system, names), []
     family = variables.family
     if objective is None and not family.has_heat:
@@ -139,6 +141,7 @@ def optimize(
     )
     outputs.write(of_optimum(found, rtol=rtol), drawn=found)
 
+    report(doing="finding the margins")
     runs = [_run(found, run) for run in range(len(guesses))]
     number = int(np.nanargmax(found.value))
     best, has_margins = found.run(number), family.engines <= _MOST_ENGINES_FOR_MARGINS
@@ -153,12 +156,7 @@ def optimize(
         "runs": runs,
     }
     lines = [*_result(best), *_safety(best, entries), *_all_runs(found.objective, runs)]
-    outputs.report(as_json, entries, notes + lines)
-
-
-def _name(text: str) -> str:
-    """A parameter may be spelt as its option is: delta-t for delta_t."""
-    return text.strip().replace("-", "_")
+    return outputs.summary(entries, notes + lines)
 
 
 def _objective(text: str) -> str | Function:
@@ -191,7 +189,7 @@ def _bounds(text: str) -> tuple[str, Interval]:
         ) from None
     if lower is not None and upper is not None and lower > upper:
         raise InputError(f"impossible bounds: LOW must not exceed HIGH, got --bounds {text}")
-    return _name(name) or "loads", (lower, upper)
+    return parameter_name(name) or "loads", (lower, upper)
 
 
 def _scattered(variables: Variables, starts: int, fixed: tuple[str, ...]) -> np.ndarray:

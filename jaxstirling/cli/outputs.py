@@ -11,7 +11,8 @@ from .._atomic import replacing
 from .._checks import InputError
 from ..files.datasets.store import save, write_dataset
 from ..files.paths import DATA_SUFFIXES, PICTURE_SUFFIXES, writable
-from .summary import Entries, report
+from ..runtime.progress import report
+from .summary import Entries, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,6 +36,10 @@ class Outputs:
                 if path.exists() and os.path.exists(source) and path.samefile(source):
                     raise InputError(f"cannot write {path}: it is also an input, and would be lost")
 
+    def require_picture(self, variable: str | None) -> None:
+        if variable is not None and not self.picture:
+            raise InputError("--variable chooses what a picture shows; give --plot as well")
+
     def require_axes(self, axes: Mapping[str, Sized], least: int, most: int) -> None:
         """Refuse a picture that could not be drawn."""
         names = [name for name, axis in axes.items() if len(axis) > 1]
@@ -49,18 +54,20 @@ class Outputs:
         import xarray as xr
 
         with every_file() as attempt:
-            if self.data and isinstance(result, xr.Dataset):
-                attempt(write_dataset, result, self.data)
-            elif self.data:
-                attempt(save, result, self.data)
+            if self.data:
+                report(doing=f"writing {self.data.name}")
+                writer = write_dataset if isinstance(result, xr.Dataset) else save
+                attempt(writer, result, self.data)
             if self.picture:
+                report(doing=f"drawing {self.picture.name}")
                 figure = plotting().result(result if drawn is None else drawn, variable)
                 attempt(save_picture, figure, self.picture)
 
-    def report(self, as_json: bool, entries: Entries, lines: list[str]) -> None:
+    def summary(self, entries: Entries, lines: list[str], failed: bool = False) -> Summary:
+        """A summary that also names the files."""
         written = [str(path) for path in self.paths]
         note = [f"Wrote {' and '.join(written)}"] if written else []
-        report(as_json, entries | {"files": written}, lines + note)
+        return Summary(entries | {"files": written}, lines + note, failed)
 
 
 @contextlib.contextmanager

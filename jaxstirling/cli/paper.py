@@ -8,10 +8,10 @@ import click
 
 from .._atomic import replacing
 from ..files.paths import output_folder, writable
+from ..runtime.progress import report
 from .command import computing_command
 from .outputs import every_file, plotting, save_picture
-from .shared_options import quiet_option
-from .summary import report
+from .summary import Summary
 
 _PRINT_DPI = 300
 
@@ -20,8 +20,7 @@ _PRINT_DPI = 300
 @click.option(
     "-o", "--output", required=True, metavar="FOLDER", help="Where the figures and tables go."
 )
-@quiet_option
-def paper(output: str, quiet: bool, as_json: bool) -> None:
+def paper(output: str) -> Summary:
     """Reproduce Yin, Kori and Izumida (2023), and test its claims.
 
     Writes Figs. 2 to 4 as PNG and PDF, each panel's data as CSV, and the table of claims.
@@ -35,7 +34,8 @@ def paper(output: str, quiet: bool, as_json: bool) -> None:
     from ..paper.figures import figures
     from ..paper.panels import reproduce
 
-    found = reproduce(progress=not quiet)
+    found = reproduce()
+    report(doing="drawing the figures")
     texts = {
         f"{name}.csv": table.to_csv(index=False)
         for name, table in (found.panels | {"claims": found.claims}).items()
@@ -52,7 +52,7 @@ def paper(output: str, quiet: bool, as_json: bool) -> None:
     claims = found.claims.to_dict("records")
     lines = [line for claim in claims for line in _lines(claim)]
     lines.append(f"Wrote the figures, their data and this table to {folder}")
-    report(as_json, {"claims": claims, "folder": output}, lines)
+    return Summary({"claims": claims, "folder": output}, lines)
 
 
 def _save_text(text: str, path: Path) -> None:

@@ -7,8 +7,8 @@ import click
 from ..files.datasets.store import load
 from .command import Command
 from .outputs import Outputs
-from .shared_options import json_option
-from .variable import variable_option
+from .shared_options import json_option, variable_option
+from .summary import Summary
 
 
 @click.command(cls=Command)
@@ -23,7 +23,7 @@ from .variable import variable_option
 )
 @variable_option
 @json_option
-def plot(file: str, picture: str | None, variable: str | None, as_json: bool) -> None:
+def plot(file: str, picture: str | None, variable: str | None) -> Summary:
     """Draw a saved result.
 
     A sweep becomes a curve for one axis, a map for two, and slices for three. For a trajectory,
@@ -35,4 +35,4 @@ def plot(file: str, picture: str | None, variable: str | None, as_json: bool) ->
     result = load(file)
     outputs = Outputs(None, picture or str(Path(file).with_suffix(".png")), [file])
     outputs.write(result, variable=variable)
-    outputs.report(as_json, {}, [])
+    return outputs.summary({}, [])

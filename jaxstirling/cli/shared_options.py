@@ -18,7 +18,7 @@ from ..model.starts import STARTS
 AxisValues = float | Float[np.ndarray, " value"]
 # What click takes as an option's settings, and gives as its value, has no static type.
 OptionValue: TypeAlias = Any
-Decorator = Callable[[Any], Any]  # of a function, or of the command made from it
+Decorator = Callable[[Any], Any]  # takes a function, or the command made from it
 
 PER_ENGINE = ("load", "sigma", "conductance", "friction", "delta-t", "p-air")
 
@@ -70,6 +70,15 @@ RIG_ONLY = [name for name in UNITS if name not in (*_PARAMETERS, "loads")]
 def flag(name: str) -> str:
     """The option for a parameter: --delta-t for delta_t."""
     return "--" + name.replace("_", "-")
+
+
+def parameter_name(text: str) -> str:
+    """A parameter may be spelt as its option is: delta-t for delta_t."""
+    return text.strip().replace("-", "_")
+
+
+def parameter_names(text: str) -> list[str]:
+    return [parameter_name(name) for name in text.split(",")]
 
 
 def parse_axis(text: str) -> AxisValues:
@@ -215,6 +224,10 @@ output_options = stacked(
     click.option("-o", "--output", metavar="FILE", help="Save the result: .nc or .csv."),
     plot_option,
 )
-quiet_option = click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
-
+variable_option = click.option(
+    "--variable",
+    metavar="NAME",
+    help="What the picture shows, such as power, omega2, or gain over uncoupled engines.  "
+    "[default: efficiency]",
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")

@@ -12,8 +12,8 @@ from ..solve.simulate import simulate as run_simulation
 from .changes import schedule_of
 from .command import computing_command, warn
 from .outputs import Outputs
-from .shared_options import OptionValue, output_options, quiet_option, start_option, system_options
-from .summary import quantity, unit_of
+from .shared_options import OptionValue, output_options, start_option, system_options
+from .summary import Summary, quantity, unit_of
 from .systems import describe
 
 
@@ -64,7 +64,6 @@ from .systems import describe
     help="What --plot draws: curves, a phase portrait, a Poincare section or a P-V loop.  "
     "[default: time]",
 )
-@quiet_option
 def simulate(
     start: str | None,
     duration: float | None,
@@ -78,10 +77,8 @@ def simulate(
     output: str | None,
     picture: str | None,
     view: str | None,
-    quiet: bool,
-    as_json: bool,
     **options: OptionValue,
-) -> None:
+) -> Summary:
     """Angles, speeds and heat fluxes against time, with the mean power and the efficiency.
 
     \b
@@ -114,7 +111,6 @@ def simulate(
         noise=noise and noise * units.speed / units.torque**2,
         key=jax.random.key(seed or 0) if noise else None,
         dt=dt and dt * units.speed,
-        progress=False if quiet else None,
     )
     result = of_trajectory(motion, family, start=start, **settings)
     outputs.write(result, variable=view)
@@ -149,4 +145,4 @@ def simulate(
         lines.append(f"Up to then the mean power is {quantity(power, unit_of(result['power']))}")
     if np.isfinite(efficiency):
         lines[-1] += f", and the efficiency is {quantity(efficiency, None)}"
-    outputs.report(as_json, entries, lines)
+    return outputs.summary(entries, lines)

@@ -4,7 +4,7 @@ from ..analysis.bifurcations.stall import stall_point
 from ..ensemble.members.family import family_of
 from .command import computing_command
 from .shared_options import HIDDEN, OptionValue, system_options
-from .summary import quantity, report
+from .summary import Summary, quantity
 from .systems import describe
 
 
@@ -16,7 +16,7 @@ from .systems import describe
     load={"help": "Load torque.  [default: 0]"},
     **dict.fromkeys(("load1", "engines", "loads", "network"), HIDDEN),
 )
-def stall(as_json: bool, **options: OptionValue) -> None:
+def stall(**options: OptionValue) -> Summary:
     """The load and the delta_t at which one engine stops.
 
     The load is found at --delta-t. The temperature difference is found at --load, for either
@@ -52,4 +52,4 @@ def stall(as_json: bool, **options: OptionValue) -> None:
     fields = {
         name: each._asdict() | {"converged": each.converged} for name, each in entries.items()
     }
-    report(as_json, fields, lines)
+    return Summary(fields, lines)

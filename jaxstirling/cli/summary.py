@@ -1,14 +1,9 @@
 """What a command prints: lines for people, or JSON for programs."""
 
-import contextlib
-import io
 import json
-import logging
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import click
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,12 +15,11 @@ from ..solve.averaging.regime import Regime
 if TYPE_CHECKING:
     import xarray as xr
 
-Entries = dict[str, Any]  # of a JSON object
+Entries = dict[str, Any]  # the keys and values of a JSON object
 
-MOST_ROWS = 20  # of a table, so that a summary fits on one screen
+MOST_ROWS = 20  # keeps a table within one screen
 STALL_LOAD = "7.0e-5"  # what `stall_point` finds for the default engine
-_MOST_VALUES = 6  # of a quantity, which fill a line
-_READ = "jaxstirling.read"
+_MOST_VALUES = 6  # so many numbers fill a line
 _FLAG_MEANINGS = {
     "chaotic": "chaotic: a Lyapunov exponent is positive, so more steps help only slowly.",
     "unstable": "unstable: perturbations grow, as in chaos, so more steps will not help.",
@@ -35,26 +29,15 @@ _FLAG_MEANINGS = {
 }
 
 
-@contextlib.contextmanager
-def noting_what_is_read(ctx: click.Context) -> Iterator[None]:
-    """Keep what the table readers log, for `report`."""
-    read = ctx.meta[_READ] = io.StringIO()
-    log, handler = logging.getLogger("jaxstirling.tables"), logging.StreamHandler(read)
-    level = log.level
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
+class Summary(NamedTuple):
+    """What a command has found. One whose check has `failed` exits with status 1."""
 
+    entries: Entries
+    lines: list[str]
+    failed: bool = False
 
-def report(as_json: bool, entries: Entries, lines: list[str]) -> None:
-    """Print the lines or, `as_json`, the entries, after what was read from tables."""
-    if read := click.get_current_context().meta[_READ].getvalue().splitlines():
-        entries, lines = entries | {"read": read}, [*read, *lines]
-    click.echo(json.dumps(_plain(entries), indent=1) if as_json else "\n".join(lines))
+    def as_json(self) -> str:
+        return json.dumps(_plain(self.entries), indent=1)
 
 
 def _plain(value: object) -> object:

@@ -3,6 +3,7 @@
 import contextlib
 import re
 import time
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import click
@@ -10,11 +11,11 @@ import numpy as np
 
 from .._checks import InputError, one_of
 from ..ensemble.backends import cluster
-from ..ensemble.members.family import family_of
+from ..ensemble.members.family import Family, family_of
 from ..ensemble.members.grid import Coordinate
 from ..ensemble.members.noise import NOISE, NoisyFamily
 from ..ensemble.output import samples
-from ..ensemble.output.dataset import apart_from
+from ..ensemble.output.dataset import RESULTS, apart_from
 from ..ensemble.sweep import sweep as run_sweep
 from ..files.inputs.case_table import open_cases, read_cases
 from ..files.inputs.earlier_run import earlier_run, is_result
@@ -32,13 +33,14 @@ from .shared_options import (
     accuracy_options,
     axis_option,
     output_options,
-    quiet_option,
+    parameter_names,
     starts_option,
     system_options,
+    variable_option,
 )
+from .summary import Summary
 from .sweep_summary import noisy_summary, summary
 from .systems import Described, describe, highest_load
-from .variable import check_variable, variable_option
 
 if TYPE_CHECKING:
     import diffrax
@@ -60,7 +62,7 @@ _WHERE = ("checkpoint", "threads", "chunk_size", "device")
     is_flag=False,
     flag_value=",".join(USUAL_GRADIENTS),
     metavar="[NAMES]",
-    callback=lambda ctx, param, text: text and text.replace("-", "_").replace(" ", "").split(","),
+    callback=lambda ctx, param, text: text and parameter_names(text),
     help="Add derivatives of efficiency and power by some parameters, as delta_t,load1. Without "
     "names: by K and each load.",
 )
@@ -123,7 +125,6 @@ _WHERE = ("checkpoint", "threads", "chunk_size", "device")
     metavar="N",
     help="Most members in a chunk.  [default: 4096 pairs]",
 )
-@quiet_option
 def sweep(
     cases: str | None,
     start: str | list[str] | None,
@@ -132,10 +133,8 @@ def sweep(
     picture: str | None,
     variable: str | None,
     scheduler: str | None,
-    quiet: bool,
-    as_json: bool,
     **options: OptionValue,
-) -> None:
+) -> Summary:
     """Long-run speeds, power, heat and efficiency over a grid.
 
     An AXIS is a number, a list a,b,c, first:last:count, or first:last:count:log for equal ratios.
@@ -163,22 +162,23 @@ def sweep(
     if isinstance(start, list) and cases is None:
         axes["start"] = np.array(start)
     outputs.require_axes(axes if cases is None else {"case": next(iter(axes.values()))}, 1, 3)
+    outputs.require_picture(variable)
     if variable is not None:
         couplings = axes.get("coupling", ()) if cases is None else ()
         extras = settings["gradients"], settings["lyapunov"]
         checked = _as_without_noise(variable) if is_noisy else variable
-        check_variable(checked, family_of(described.system), picture, couplings, *extras)
+        _check_variable(checked, family_of(described.system), couplings, *extras)
 
     began = time.perf_counter()
     with contextlib.ExitStack() as stack:
         if scheduler is not None:
             settings["client"] = stack.enter_context(cluster.connect(scheduler))
-        result = run_sweep(described.system, progress=not quiet, **settings | described.values)
+        result = run_sweep(described.system, **settings | described.values)
     seconds = time.perf_counter() - began
     result = result.assign_coords(apart_from(result.variables, labels))
     outputs.write(result, variable=variable)
     summarise = noisy_summary if is_noisy else summary
-    outputs.report(as_json, *summarise(result, list(axes), seconds, saved=output is not None))
+    return outputs.summary(*summarise(result, list(axes), seconds, saved=output is not None))
 
 
 def _described(options: dict[str, OptionValue], usual_engines: int = 2) -> Described:
@@ -190,8 +190,30 @@ def _described(options: dict[str, OptionValue], usual_engines: int = 2) -> Descr
     )
 
 
+def _check_variable(
+    name: str, family: Family, couplings: Iterable[float], gradients: bool, lyapunov: bool
+) -> None:
+    """Refuse, before a sweep is run, a variable that could not be drawn afterwards."""
+    if name.startswith("d_") or name == "gradient_error":
+        if not gradients:
+            raise InputError(f"{name} is not computed by default; give --gradients as well")
+    elif name == "chaotic" or re.fullmatch(r"lyapunov(_converged|(_error)?\d*)", name):
+        if not lyapunov:
+            raise InputError(f"{name} is not computed by default; give --lyapunov as well")
+    elif name == "gain":
+        if 0 not in couplings:
+            raise InputError(
+                "the gain is over uncoupled engines, so it needs a coupling axis with 0"
+            )
+    elif own := re.fullmatch(r"(?:omega|cluster)(\d+)", name):
+        if not 1 <= int(own[1]) <= family.engines:
+            raise InputError(f"cannot draw {name}: the engines are numbered 1 to {family.engines}")
+    elif one_of("variable", name, [*RESULTS, "gain"]) == "efficiency" and not family.has_heat:
+        raise InputError(f"the {family.model} model has no heat flux, and so no efficiency")
+
+
 def _as_without_noise(variable: str) -> str:
-    """A variable that a sweep without noise can draw, if a noisy one can draw this."""
+    """Check that a noisy sweep has a variable, and name its counterpart in a plain sweep."""
     name = re.sub(rf"{samples.STANDARD_ERROR}(?=\d*$)", "", variable)
     stem = one_of("variable", name.rstrip("0123456789"), [*samples.DRAWN, "gain"])
     return "power" if stem in samples.SHARES else name

@@ -2,13 +2,12 @@
 
 import click
 
-from .._checks import InputError
 from ..analysis.bifurcations.transitions import transitions as find_transitions
 from ..model.loads import CONSTANT, LOAD_LAWS
 from .command import computing_command
 from .outputs import Outputs, plotting
 from .shared_options import OptionValue, output_options, system_options
-from .summary import records, table
+from .summary import Summary, records, table
 from .systems import describe
 
 
@@ -25,9 +24,8 @@ def transitions(
     output: str | None,
     picture: str | None,
     variable: str | None,
-    as_json: bool,
     **options: OptionValue,
-) -> None:
+) -> Summary:
     """The couplings at which the engines stop drifting, and unlock.
 
     "backward" is K_bd, below which they cannot stay locked. "forward" is K_fd, where the last
@@ -42,9 +40,8 @@ def transitions(
     described = describe(options)
     outputs, axes = Outputs(output, picture, described.files), list(described.axes)
     outputs.require_axes(described.axes, 1, 1)
+    outputs.require_picture(variable)
     if variable is not None:
-        if picture is None:
-            raise InputError("--variable chooses what a picture shows; give --plot as well")
         plotting().regions.chosen_curves(variable, list(plotting().regions.CURVES))
     result = find_transitions(described.system, **described.values)
     outputs.write(result, variable=variable)
@@ -64,4 +61,4 @@ def transitions(
     if result.attrs["unit_system"] == "SI":
         load_unit = LOAD_LAWS[result.attrs.get("load_law", CONSTANT.name)].si_unit
         lines.insert(0, f"Couplings are in N m, and loads in {load_unit}.")
-    outputs.report(as_json, {"transitions": members} if axes else members[0], lines)
+    return outputs.summary({"transitions": members} if axes else members[0], lines)

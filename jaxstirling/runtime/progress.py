@@ -2,6 +2,7 @@
 
 A public function opens a `waiting` block. Once that has lasted two seconds, one line on standard
 error says whether JAX is compiling, and shows any share of the work that has been reported as done.
+A command opens one block around all that it does, so that drawing and writing are not silent.
 """
 
 import contextlib
@@ -22,10 +23,10 @@ from .threads import interruptible
 Run = TypeVar("Run")
 
 _PATIENCE = 2.0  # seconds after which a wait counts as long
-# Seconds between two drawings of the line, and to an instalment of work. That is long beside the
-# millisecond that either costs, and short for a person.
+# The line is redrawn at this interval in seconds, and an instalment of work aims to last as long.
+# Either costs about a millisecond, so the overhead is small, and a person sees no pause.
 _MOMENT = 0.25
-_MOST_GROWTH = 8  # from one instalment to the next, since a short one is timed badly
+_MOST_GROWTH = 8  # limits the ratio of two instalments, because a short one is timed badly
 _COMPILING = "/jax/core/compile/"  # begins the names of JAX's events of tracing and compiling
 _WITHOUT_BAR, _WITH_BAR = "{desc} {elapsed}", "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
 
@@ -36,15 +37,21 @@ class _Line:
 
     name: str
     shown: bool
+    is_command: bool = False
+    step: "_Line | None" = None  # the line of the function that a command is now calling
     doing: str = ""
     share: float | None = None
-    compilations: int = 0  # that are under way
+    compilations: int = 0  # counts those that are under way
 
     def draw(self, bar: tqdm) -> None:
-        bar.bar_format = _WITHOUT_BAR if self.share is None else _WITH_BAR
-        doing = [self.doing] * bool(self.doing) + ["compiling"] * (self.compilations > 0)
-        bar.desc = f"{self.name}: {', '.join(doing) or 'computing'}"
-        bar.update((self.share or 0) - bar.n)
+        step, share, activities = self.step, self.share, [self.doing]
+        if step is not None:
+            share, activities = step.share, [self.doing, step.doing]
+        if self.compilations > 0:
+            activities.append("compiling")
+        bar.bar_format = _WITHOUT_BAR if share is None else _WITH_BAR
+        bar.desc = f"{self.name}: {', '.join(filter(None, activities)) or 'computing'}"
+        bar.update((share or 0) - bar.n)
 
 
 _line: contextvars.ContextVar[_Line | None] = contextvars.ContextVar("line", default=None)
@@ -63,28 +70,35 @@ def _is_watched() -> bool:
 
 
 @contextlib.contextmanager
-def waiting(name: str, progress: bool | None = None) -> Iterator[None]:
+def waiting(name: str, progress: bool | None = None, *, is_command: bool = False) -> Iterator[None]:
     """Show signs of life during a block. Within another such block, that one speaks for both.
 
     Args:
         name: Of the work.
         progress: `True` shows the line at once and anywhere, and `False` never. By default it
             appears on a terminal or in a notebook, once the wait has proved long.
+        is_command: The block is a whole command. Its line appears at once, because the user has
+            already waited for the imports, and it shows what the blocks directly inside report.
     """
     outer = _line.get()
     inherited = outer is not None and (outer.shown or not progress)
-    line = _Line(name, not inherited and (_is_watched() if progress is None else progress))
-    token = _line.set(line)
-    try:
-        with _drawn(line, at_once=bool(progress)) if line.shown else contextlib.nullcontext():
-            line.shown |= inherited  # so that no block further in draws a second line
-            yield
-    finally:
-        _line.reset(token)
+    drawn = not inherited and (_is_watched() if progress is None else progress)
+    line = _Line(name, drawn or inherited, is_command)
+    with contextlib.ExitStack() as stack:
+        stack.callback(_line.reset, _line.set(line))
+        if drawn:
+            delay = 0 if progress or is_command else _PATIENCE
+            stack.enter_context(_drawn(line, delay, leave=bool(progress)))
+        if outer is not None and outer.is_command:
+            outer.step = line
+            stack.callback(setattr, outer, "step", None)
+        yield
 
 
 @contextlib.contextmanager
-def _drawn(line: _Line, at_once: bool) -> Iterator[None]:
+def _drawn(line: _Line, delay: float, leave: bool) -> Iterator[None]:
+    """Keep a line up to date from `delay` seconds on. It is wiped at the end, unless `leave`."""
+
     def count(change: int) -> Callable[..., None]:
         def listen(event: str, *_: object, **__: object) -> None:
             line.compilations += change * event.startswith(_COMPILING)
@@ -100,8 +114,8 @@ def _drawn(line: _Line, at_once: bool) -> Iterator[None]:
         desc=line.name,
         total=1,
         bar_format=_WITHOUT_BAR,
-        delay=0 if at_once else _PATIENCE,
-        leave=at_once,
+        delay=delay,
+        leave=leave,
         miniters=0,
         mininterval=0,
     )

@@ -21,16 +21,28 @@ def is_png(name):
 
 
 @pytest.mark.slow
-def test_a_sweep_with_its_files_progress_and_advice(cli):
+def test_a_sweep_with_its_files_and_advice(cli):
     run = cli("sweep --load2 -1e-5,0,10 --coupling 0:6e-5:3 --max-steps 1e3 -o x.nc --plot x.png")
     assert js.load("x.nc").regime.dims == ("load2", "coupling")
-    assert "100%" in run.stderr
+    assert "%" not in run.stderr
     assert "3 failed" in run.stdout
     assert "--max-steps" in run.stdout
     assert "Check the size of their loads" in run.stdout
     cli("plot x.nc -o y.png --variable power")
     assert is_png("x.png")
     assert is_png("y.png")
+
+
+def test_only_a_terminal_gets_a_progress_line_and_no_text_runs_into_it(cli, monkeypatch):
+    line = "sweep --coupling 0,6e-5"
+    assert not cli(line).stderr
+    monkeypatch.setattr("jaxstirling.runtime.progress._is_watched", lambda: True)
+    assert not cli(f"{line} --quiet").stderr
+    run = cli(line)
+    first, *_, wiped = run.stderr.strip("\r").split("\r")
+    assert first.startswith("sweep") and wiped.isspace()
+    assert run.output.rindex("sweep") < run.output.index("2 members")
+    assert "\rWarning: the motion left" in cli("simulate --load1 10").stderr
 
 
 def test_cases_with_starts_and_other_columns(cli):
