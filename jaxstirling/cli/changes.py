@@ -18,12 +18,12 @@ _FORM = re.compile(r"\s*([\w-]+)\s*=([^@:,]+)@([^:,]+)(?::([^:,]+))?")
 
 
 class Change(NamedTuple):
-    """A parameter goes from whatever it is at `begin` to `value` at `end`. All is dimensionless."""
+    """A parameter goes from whatever it is at `begin` to `value` at `end`, in the model's units."""
 
     begin: float
     end: float
     name: str
-    engines: np.ndarray | bool  # which ones' value changes
+    engines: np.ndarray | bool  # marks the engines whose value changes
     value: float
 
     def applied(self, t: Array, before: Parameter) -> Array:

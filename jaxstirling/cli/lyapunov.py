@@ -11,7 +11,7 @@ from ..solve.lyapunov import lyapunov as find_spectrum
 from .command import computing_command, warn
 from .outputs import Outputs
 from .shared_options import OptionValue, start_option, system_options
-from .summary import Summary, quantity, records, table, unit_of
+from .summary import Summary, quantity, table
 from .systems import describe
 
 
@@ -59,21 +59,22 @@ def lyapunov(
         warn("the motion left the model's range, so there are no exponents; check the loads")
     elif not found.converged:
         warn(f"the errors exceed --rtol; try --max-steps {10 * max_steps:.0e}")
-    renamed = result.rename(lyapunov="exponent", lyapunov_error="error", lyapunov_index="number")
-    rows = records(renamed, ["exponent", "error"], ["number"])
+    exponents, errors = result["lyapunov"].values, result["lyapunov_error"].values
     rows = [
-        row | {"exponent": f"{row['exponent']:.3e}", "error": f"{row['error']:.0e}"} for row in rows
+        {"number": number, "exponent": f"{exponent:.3e}", "error": f"{error:.0e}"}
+        for number, (exponent, error) in enumerate(zip(exponents, errors, strict=True), 1)
     ]
     omega, time = result["omega"], result["time"]
+    elapsed = quantity(time, digits=3) + ("" if family.si else " time units")
     lines = [
-        f"{_conclusion(found)}, after {quantity(time, unit_of(time), 3)} "
-        f"{'' if family.si else 'time units '}at the mean speeds {quantity(omega, unit_of(omega))}",
+        f"{_conclusion(found)}, after {elapsed} at the mean speeds {quantity(omega)}",
         *table(rows, ["number", "exponent", "error"]),
-        *["Exponents and errors are in 1/s."] * family.si,
     ]
+    if family.si:
+        lines.append("Exponents and errors are in 1/s.")
     entries = {
-        "exponents": result["lyapunov"].values,
-        "error": result["lyapunov_error"].values,
+        "exponents": exponents,
+        "error": errors,
         "converged": found.converged,
         "chaotic": found.chaotic,
         "omega": omega.values,

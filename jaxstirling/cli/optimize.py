@@ -32,7 +32,8 @@ from .shared_options import (
 from .summary import Entries, Summary, quantity
 from .systems import describe
 
-# Scattered loads reach this share of the stall load. The best is near 0.5, and engines stop at 0.8.
+# Random first guesses go up to this share of the torque on a slow crank. The best load is near 0.5
+# of that torque, and engines stop at about 0.8.
 _HEAVIEST_GUESS = 0.6
 _ENDINGS = {
     "optimum": "at the optimum",
@@ -46,7 +47,7 @@ _ENDINGS = {
     "no progress": "without further progress; try a tighter --rtol",
     "iteration limit": "at the iteration limit; raise --max-iterations",
 }
-# Beyond this the margins take longer than the search. `Optimum` still gives them in Python.
+# With more engines the margins take longer than the search. `Optimum` still gives them in Python.
 _MOST_ENGINES_FOR_MARGINS = 64
 
 
@@ -247,7 +248,7 @@ def _safety(best: Optimum, entries: Entries) -> list[str]:
     instead = f"does not reach it, and gives {quantity(best.value_from_start, best.unit, 3)}"
     lines = [
         f"The {best.start} start {'reaches it' if best.reached else instead}.",
-        f"  its state: theta {quantity(best.state.theta, None)}; "
+        f"  its state: theta {quantity(best.state.theta)}; "
         f"omega {quantity(best.state.omega, speed_unit)}",
     ]
     if np.isfinite(margin := entries["unlocking_margin"]):

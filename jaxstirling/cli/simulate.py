@@ -98,9 +98,7 @@ def simulate(
     require_room(samples, 16 * family.engines)
     given = {"noise": noise, "dt": dt, "changes": " ".join(changes) or None}
     settings = {name: value for name, value in given.items() if value is not None}
-    settings |= (
-        {"solver": "ShARK", "seed": seed or 0} if noise else {"solver": "Dopri8", "rtol": rtol}
-    )
+    solver = {"solver": "ShARK", "seed": seed or 0} if noise else {"solver": "Dopri8", "rtol": rtol}
     motion = run_simulation(
         system,
         np.linspace(0, length, samples),
@@ -112,7 +110,7 @@ def simulate(
         key=jax.random.key(seed or 0) if noise else None,
         dt=dt and dt * units.speed,
     )
-    result = of_trajectory(motion, family, start=start, **settings)
+    result = of_trajectory(motion, family, start=start, **settings | solver)
     outputs.write(result, variable=view)
 
     if not motion.success:
@@ -120,12 +118,9 @@ def simulate(
             "the motion left the model's range or used up its steps, and later samples are NaN; "
             "check the loads" + ", shorten --dt" * bool(noise and dt) + ", or raise --max-steps"
         )
-    reached = int(np.isfinite(result["omega"].values).all(1).sum())
-    last = result.isel(time=max(reached - 1, 0))
-    time, omega = last["time"], last["omega"]
-    work, heat = (
-        float(np.sum(np.asarray(x)[max(reached - 1, 0)])) for x in (motion.work, motion.heat)
-    )
+    last = max(np.isfinite(result["omega"].values).all(1).sum() - 1, 0)  # before any failure
+    time, omega = result["time"][last], result["omega"][last]
+    work, heat = (float(np.asarray(x)[last].sum()) for x in (motion.work, motion.heat))
     elapsed = float(time) * units.speed
     power = work / elapsed * units.of("power") if elapsed else np.nan
     efficiency = work / heat if heat else np.nan
@@ -138,11 +133,9 @@ def simulate(
         "power": power,
         "efficiency": efficiency,
     }
-    lines = [
-        f"At time {quantity(time, unit_of(time))} the speeds are {quantity(omega, unit_of(omega))}"
-    ]
+    lines = [f"At time {quantity(time)} the speeds are {quantity(omega)}"]
     if np.isfinite(power):
         lines.append(f"Up to then the mean power is {quantity(power, unit_of(result['power']))}")
     if np.isfinite(efficiency):
-        lines[-1] += f", and the efficiency is {quantity(efficiency, None)}"
+        lines[-1] += f", and the efficiency is {quantity(efficiency)}"
     return outputs.summary(entries, lines)

@@ -51,15 +51,17 @@ def _plain(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def quantity(value: ArrayLike, unit: str | None, digits: int = 6) -> str:
-    """A number or a few, with their unit."""
-    values = np.ravel(value)
+def quantity(value: ArrayLike, unit: str | None = None, digits: int = 6) -> str:
+    """A number or a few, with the given unit or, for a dataset's variable, with its own."""
+    values, unit = np.ravel(value), unit or unit_of(value)
     text = listed([x if isinstance(x, str) else f"{x:.{digits}g}" for x in values], _MOST_VALUES)
     return text if unit in (None, "1") else f"{text} {unit}"
 
 
-def unit_of(values: "xr.DataArray") -> str | None:
-    return values.attrs.get("units")
+def unit_of(values: object) -> str | None:
+    """The unit of a dataset's variable, unless it is dimensionless."""
+    unit = getattr(values, "attrs", {}).get("units")
+    return None if unit == "1" else unit
 
 
 def records(result: "xr.Dataset", names: list[str], axes: list[str]) -> list[Entries]:
@@ -109,6 +111,7 @@ def census(result: "xr.Dataset") -> tuple[Entries, list[str]]:
     named, because = flagged, "did not settle"
     unfinished = estimated & ~flags["unstable"]
     if "chaotic" in result:
+        # The Lyapunov exponents tell lasting chaos from an instability that passes.
         chaotic = result["chaotic"].values == 1
         flagged["chaotic"], unfinished = int(chaotic.sum()), unfinished & ~chaotic
         passing = int((flags["unstable"] & ~chaotic).sum())
@@ -121,15 +124,14 @@ def census(result: "xr.Dataset") -> tuple[Entries, list[str]]:
         lines.append(f"{unfinished.sum():,} {because}: {advice}.")
     lines += [f"{count:,} {_FLAG_MEANINGS[name]}" for name, count in named.items() if count]
     if counts["failed"]:
-        si = result.attrs["unit_system"] == "SI"
-        scale = ", in N m" if si else f": at the default values an engine stalls at {STALL_LOAD}"
-        scale = (
-            f", under the {result.attrs['load_law']} law" if "load_law" in result.attrs else scale
-        )
-        lines += [
-            "Failed members left the model's range and hold NaN.",
-            f"Check the size of their loads{scale}.",
-        ]
+        if "load_law" in result.attrs:
+            hint = f", under the {result.attrs['load_law']} law"
+        elif result.attrs["unit_system"] == "SI":
+            hint = ", in N m"
+        else:
+            hint = f": at the default values an engine stalls at {STALL_LOAD}"
+        lines.append("Failed members left the model's range and hold NaN.")
+        lines.append(f"Check the size of their loads{hint}.")
     if "comment" in result.attrs:
         lines.append(result.attrs["comment"])
     return entries | flagged, [f"  {line}" for line in lines]

@@ -18,7 +18,7 @@ from ..ensemble.output import samples
 from ..ensemble.output.dataset import RESULTS, apart_from
 from ..ensemble.sweep import sweep as run_sweep
 from ..files.inputs.case_table import open_cases, read_cases
-from ..files.inputs.earlier_run import earlier_run, is_result
+from ..files.inputs.earlier_run import EarlierRun, earlier_run, is_result
 from ..lab.rig import UNITS
 from ..model.coupling import COUPLING_LAWS, SINE
 from ..model.engines.conductance import Engine
@@ -32,6 +32,7 @@ from .shared_options import (
     OptionValue,
     accuracy_options,
     axis_option,
+    flag,
     output_options,
     parameter_names,
     starts_option,
@@ -39,7 +40,7 @@ from .shared_options import (
     variable_option,
 )
 from .summary import Summary
-from .sweep_summary import noisy_summary, summary
+from .sweep_summary import summary
 from .systems import Described, describe, highest_load
 
 if TYPE_CHECKING:
@@ -177,12 +178,11 @@ def sweep(
     seconds = time.perf_counter() - began
     result = result.assign_coords(apart_from(result.variables, labels))
     outputs.write(result, variable=variable)
-    summarise = noisy_summary if is_noisy else summary
-    return outputs.summary(*summarise(result, list(axes), seconds, saved=output is not None))
+    return outputs.summary(*summary(result, list(axes), seconds, saved=output is not None))
 
 
 def _described(options: dict[str, OptionValue], usual_engines: int = 2) -> Described:
-    """The engines and the values that were given, among which the noise keeps its place."""
+    """Like `describe`, but with the noise, whose axis keeps its place on the command line."""
     found = describe({name: x for name, x in options.items() if name != NOISE}, usual_engines)
     values = found.values | ({} if options[NOISE] is None else {NOISE: options[NOISE]})
     return found._replace(
@@ -242,23 +242,11 @@ def _from_cases(
             "this result has a column of networks, and cases share one; keep one network's rows, "
             "delete the column `network` and all that begin with `metadata`, and give --network"
         )
-    earlier, engines, kept = earlier_run(table), max(highest_load(table.columns), 2), []
-    if earlier and not options["engines"]:
+    earlier, engines = earlier_run(table), max(highest_load(table.columns), 2)
+    kept: list[str] = []
+    if earlier:
+        options, kept = _with_settings_of(earlier, options, table.doubts)
         engines = earlier.engines
-    if earlier and earlier.network and not options["network"]:
-        options = options | {"network": earlier.network}
-        kept.append("network")
-    if earlier and earlier.load_law in LOAD_LAWS and not options["load_law"]:
-        options = options | {"load_law": earlier.load_law}
-        kept += ["load law"] if earlier.load_law != CONSTANT.name else []
-    elif earlier and not options["load_law"]:
-        table.doubts.append(f"this is a result of the load law {earlier.load_law}; see --load-law")
-    if earlier and not options["coupling_law"]:
-        if (law := earlier.coupling_law) in COUPLING_LAWS:
-            options = options | {"coupling_law": law}
-            kept += ["coupling law"] if law != SINE.name else []
-        else:
-            table.doubts.append(f"this is a result of the coupling law {law}; see --coupling-law")
     described = _described(options, usual_engines=engines)
     system = described.single("with --cases")
     family, chosen = family_of(system), start or (earlier and earlier.start) or "drifting"
@@ -280,3 +268,30 @@ def _from_cases(
     }
     files = [*described.files, path]
     return Described(system, cases.values | described.values, files), labels, chosen
+
+
+def _with_settings_of(
+    earlier: EarlierRun, given: dict[str, OptionValue], doubts: list[str]
+) -> tuple[dict[str, OptionValue], list[str]]:
+    """Take the network and the laws from an earlier result, unless options give them.
+
+    Also returns the names of the unusual ones that were taken. A user's own law cannot be restored
+    from its name, so it is added to the `doubts`.
+    """
+    options, kept = dict(given), []
+    if earlier.network and not given["network"]:
+        options["network"] = earlier.network
+        kept.append("network")
+    for name, known, usual in (
+        ("load_law", LOAD_LAWS, CONSTANT),
+        ("coupling_law", COUPLING_LAWS, SINE),
+    ):
+        law, words = getattr(earlier, name), name.replace("_", " ")
+        if given[name]:
+            continue
+        if law in known:
+            options[name] = law
+            kept += [words] if law != usual.name else []
+        else:
+            doubts.append(f"this is a result of the {words} {law}; see {flag(name)}")
+    return options, kept

@@ -1,7 +1,5 @@
 """What `jaxstirling sweep` prints: the counts, the best member, and a small sweep's table."""
 
-import functools
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,24 +14,47 @@ from .summary import Entries, census, quantity, records, regime_name, table, uni
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_MEMBERS = 64  # in a table; more are better read from a file
-_MOST_ENGINES = 4  # that each get a column; of more, the table shows the lowest and the highest
+_MOST_MEMBERS = 64  # a larger sweep is better read from a file than printed
+_MOST_ENGINES = 4  # with more engines, the table shows only the lowest and the highest value
 _ROUGH = {"error": ".0e", "lyapunov1": ".1e"}  # columns that are known to few digits
 
 
 def summary(
     result: "xr.Dataset", axes: list[str], seconds: float, saved: bool
 ) -> tuple[Entries, list[str]]:
-    """A sweep's summary. A small one that was not `saved` is listed in full."""
-    entries, counts = census(result)
-    listing = None if saved else functools.partial(_listing, result, axes)
-    return _around(result, axes, seconds, entries, counts, _best(result), listing)
+    """A heading, the counts and the best member. A small sweep that was not `saved` is listed."""
+    is_noisy = "failed_share" in result
+    entries, counts = _noisy_census(result) if is_noisy else census(result)
+    device, resumed = result.attrs["device"], result.attrs["members_resumed"]
+    heading = "1 member" if entries["members"] == 1 else f"{entries['members']:,} members"
+    if axes and "case" not in result.dims:
+        heading += f" ({' x '.join(f'{result.sizes[axis]} {axis}' for axis in axes)})"
+    lines = [f"{heading} in {seconds:.1f} s on {device}, compiling included", *counts]
+    if resumed:
+        lines.append(f"  {resumed:,} members came from the checkpoint.")
+
+    best = None
+    if highest := _best(result, is_noisy):
+        name, member = highest
+        where = [axis for axis in axes if axis != "start" or axis in result.dims]
+        best = {key: member[key].item() for key in (name, *where)}
+        place = [f"{axis} {quantity(member[axis], digits=4)}" for axis in where]
+        line = f"  Highest {name}: {quantity(member[name])}"
+        lines.append(f"{line}, at {', '.join(place)}" if place else line)
+    entries |= {"seconds": seconds, "device": device, "resumed": resumed, "best": best}
+
+    if not saved and entries["members"] <= _MOST_MEMBERS:
+        entries["results"], rows = (_noisy_listing if is_noisy else _listing)(result, axes)
+        lines += rows
+    elif not saved:
+        lines.append(
+            f"  Add -o FILE to keep the numbers. Up to {_MOST_MEMBERS} members are listed."
+        )
+    return entries, lines
 
 
-def noisy_summary(
-    result: "xr.Dataset", axes: list[str], seconds: float, saved: bool
-) -> tuple[Entries, list[str]]:
-    """The same for a sweep with noise, which has standard errors and no regimes."""
+def _noisy_census(result: "xr.Dataset") -> tuple[Entries, list[str]]:
+    """Say what the means of a noisy sweep are over. It has standard errors, and no regimes."""
     settings = {name: result.attrs[name] for name in ("samples", "duration", "transient", "seed")}
     failed = int((result["failed_share"] > 0).sum())
     unit = "s" if result.attrs["unit_system"] == "SI" else None
@@ -50,64 +71,19 @@ def noisy_summary(
             f"  {failed:,} failed and hold NaN: a sample left the model's range, or its steps "
             "could not follow it. Check the loads and the noise."
         )
-    entries = {"members": result["power"].size, "failed": failed, **settings}
-    working = ~driven_backwards(result).values
-    best = _highest(result, np.isfinite(result["power"].values), working)
-    listing = None if saved else functools.partial(_noisy_listing, result, axes)
-    return _around(result, axes, seconds, entries, lines, best, listing)
+    return {"members": result["power"].size, "failed": failed, **settings}, lines
 
 
-def _around(
-    result: "xr.Dataset",
-    axes: list[str],
-    seconds: float,
-    entries: Entries,
-    counts: list[str],
-    highest: tuple[str, "xr.Dataset"] | None,
-    listing: Callable[[], tuple[list[Entries], list[str]]] | None,
-) -> tuple[Entries, list[str]]:
-    """A heading, the counts, the best member and, if there is room, the listing."""
-    device, resumed = result.attrs["device"], result.attrs["members_resumed"]
-    heading = "1 member" if entries["members"] == 1 else f"{entries['members']:,} members"
-    if axes and "case" not in result.dims:
-        heading += f" ({' x '.join(f'{result.sizes[axis]} {axis}' for axis in axes)})"
-    lines = [f"{heading} in {seconds:.1f} s on {device}, compiling included", *counts]
-    if resumed:
-        lines.append(f"  {resumed:,} members came from the checkpoint.")
+def _best(result: "xr.Dataset", is_noisy: bool) -> tuple[str, "xr.Dataset"] | None:
+    """Find the converged member with the highest efficiency or, failing that, the most power.
 
-    best = None
-    if highest:
-        name, member = highest
-        where = [axis for axis in axes if axis != "start" or axis in result.dims]
-        best = {key: member[key].item() for key in (name, *where)}
-        place = [f"{axis} {quantity(member[axis], unit_of(member[axis]), 4)}" for axis in where]
-        line = f"  Highest {name}: {quantity(member[name], unit_of(member[name]))}"
-        lines.append(f"{line}, at {', '.join(place)}" if place else line)
-    entries |= {"seconds": seconds, "device": device, "resumed": resumed, "best": best}
-
-    if listing and entries["members"] <= _MOST_MEMBERS:
-        entries["results"], rows = listing()
-        lines += rows
-    elif listing:
-        lines.append(
-            f"  Add -o FILE to keep the numbers. Up to {_MOST_MEMBERS} members are listed."
-        )
-    return entries, lines
-
-
-def _best(result: "xr.Dataset") -> tuple[str, "xr.Dataset"] | None:
-    """The converged member with the highest efficiency or, failing that, power; and which.
-
-    The efficiency counts only where all engines work: a stalled one's depends on where it stopped.
+    Returns the name of that variable and the member. The efficiency counts only where all engines
+    work, because a stalled engine's heat depends on the angle at which it stopped.
     """
-    working = turns(result["regime"].values) & ~driven_backwards(result).values
-    return _highest(result, result["converged"].values, working)
-
-
-def _highest(
-    result: "xr.Dataset", usable: np.ndarray, working: np.ndarray
-) -> tuple[str, "xr.Dataset"] | None:
-    usable = usable & (result["power"].values > 0)
+    usable, working = result["power"].values > 0, ~driven_backwards(result).values
+    if not is_noisy:
+        usable &= result["converged"].values
+        working &= turns(result["regime"].values)
     for name, counted in (("efficiency", usable & working), ("power", usable)):
         values = np.where(counted, result[name].values, np.nan)
         if not np.isnan(values).all():
@@ -145,10 +121,9 @@ def _listing(result: "xr.Dataset", axes: list[str]) -> tuple[list[Entries], list
 def _noisy_listing(result: "xr.Dataset", axes: list[str]) -> tuple[list[Entries], list[str]]:
     """Each member as a record, and a table in which "+-" follows a mean with its standard error."""
     last = "efficiency" if result["efficiency"].notnull().any() else "power"
-    main = _columns(result, ["omega", "power", last, "locked_share"])
-    errors = _columns(
-        result, [name + STANDARD_ERROR for name in ("omega", "power", last, "locked_share")]
-    )
+    names = ["omega", "power", last, "locked_share"]
+    main = _columns(result, names)
+    errors = _columns(result, [name + STANDARD_ERROR for name in names])
     members = records(result.assign(main | errors), [*main, *errors], axes)
     forms = {last: ".6g", "locked_share": ".3f"}
     rows = [
@@ -164,9 +139,7 @@ def _noisy_listing(result: "xr.Dataset", axes: list[str]) -> tuple[list[Entries]
 
 def _units(result: "xr.Dataset", axes: list[str], columns: dict[str, "xr.DataArray"]) -> list[str]:
     shown = {axis: result[axis] for axis in axes} | columns
-    units = [
-        f"{name} in {unit}" for name, x in shown.items() if (unit := unit_of(x)) not in (None, "1")
-    ]
+    units = [f"{name} in {unit_of(values)}" for name, values in shown.items() if unit_of(values)]
     return [f"  Units: {', '.join(units)}"] if units else []
 
 
@@ -187,8 +160,12 @@ def _columns(result: "xr.Dataset", names: list[str]) -> dict[str, "xr.DataArray"
 
 
 def _motion(result: "xr.Dataset", member: Entries) -> str:
-    doubtful = not member["converged"] and member["regime"] != "failed"
-    notes = ["backwards"] * bool(member["backwards"]) + (
-        ["chaotic"] if member.get("chaotic") else ["unconverged"] * doubtful
-    )
-    return ", ".join([regime_name(member["regime"], result), *notes])
+    """The regime in words, followed by whatever is unusual about it."""
+    words = [regime_name(member["regime"], result)]
+    if member["backwards"]:
+        words.append("backwards")
+    if member.get("chaotic"):
+        words.append("chaotic")
+    elif not member["converged"] and member["regime"] != "failed":
+        words.append("unconverged")
+    return ", ".join(words)

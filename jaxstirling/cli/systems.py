@@ -19,14 +19,16 @@ from ..model.system import System
 from ..tables.document import Dialect
 from .shared_options import RIG_ONLY, AxisValues, OptionValue, flag, parse_axis
 
-_MOST_ENGINES = 1_000_000  # beyond this a slip of the finger is likelier than a plan
+_MOST_ENGINES = 1_000_000  # a larger number is probably a typing error
 _PAPER_LOADS = System().loads
 
 
 class Described(NamedTuple):
-    system: System | Rig  # with every single value built in
-    values: dict[str, OptionValue]  # all that were given, in their order
-    files: list[str]  # that were read
+    """What the options of a command describe."""
+
+    system: System | Rig  # has every single value built in
+    values: dict[str, OptionValue]  # holds the single values and the axes, in the order given
+    files: list[str]  # names the inputs, which no output may overwrite
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
@@ -53,6 +55,7 @@ def describe(options: dict[str, OptionValue], usual_engines: int = 2) -> Describ
     values = {name: value for name, value in options.items() if value is not None}
     singles = {name: value for name, value in values.items() if not np.ndim(value)}
     rig = _rig(path, values, singles)
+    # Under another law, the file's loads or coupling would have other units.
     if rig and law and law != rig.load_law:
         if rig.loads is not None and rig.loads.any() and listed is None and "load" not in values:
             raise InputError(
