@@ -16,22 +16,20 @@ _PRINTED_LOCKED = 4.1522e-5  # the coupling of the paper's Fig. 2(d)
 # What counts as agreement. The paper prints no tolerances, so each follows from its own words.
 _FIRST_ORDER = 1e-3  # "to first order" in ΔT leaves ΔT², which is 1.2e-3
 _SOME_GAP = 0.02  # the quasilinear theory leaves out terms of relative size ΔT/2, or 1.7%
-_AT_FOLD = 1e-6  # of a multiplier from 1; the orbits are good to about 1e-9
+_AT_FOLD = 1e-6  # a multiplier may lie this far from 1; the orbits are good to about 1e-9
 _ASYMPTOTIC = 0.1  # the logarithmic law is a limit, and is tested up to 5% away from K_fd
 
 
-# The headings of the table, which are also keys of the command's JSON.
-COLUMNS = ("claim", "paper", "computed", "verdict")
-
-
 class Claim(NamedTuple):
+    """A row of the table. The fields are its headings, and the keys of the command's JSON."""
+
     claim: str
     paper: str
     computed: str
-    finding: str
+    verdict: str
 
 
-def _finding(agrees: bool | np.bool_, reason: str = "") -> str:
+def _verdict(agrees: bool | np.bool_, reason: str = "") -> str:
     if agrees:
         return "agrees"
     return f"differs: {reason}" if reason else "differs"
@@ -50,7 +48,7 @@ def about_efficiency(loop: xr.Dataset, curves: pd.DataFrame) -> list[Claim]:
             f"The {name} does not depend on K",
             "to first order",
             f"varies by {spread:.1e} of itself",
-            _finding(spread < _FIRST_ORDER),
+            _verdict(spread < _FIRST_ORDER),
         )
 
     return [
@@ -58,7 +56,7 @@ def about_efficiency(loop: xr.Dataset, curves: pd.DataFrame) -> list[Claim]:
             "Coupling raises the efficiency",
             "by about 7%",
             f"by {gain:.2%}",
-            _finding(round(100 * gain) == 7),
+            _verdict(round(100 * gain) == 7),
         ),
         steady("heat", loop["heat"].values),
         steady("mean speed", loop["omega"].values.mean(-1)),
@@ -66,13 +64,13 @@ def about_efficiency(loop: xr.Dataset, curves: pd.DataFrame) -> list[Claim]:
             "The efficiency is best at synchrony",
             "yes",
             f"lowest locked {worst_locked:.5e}, highest drifting {best_drifting:.5e}",
-            _finding(worst_locked > best_drifting),
+            _verdict(worst_locked > best_drifting),
         ),
         Claim(
             "The quasilinear efficiency follows the simulation",
             "with some gap",
             f"within {gap:.2%}",
-            _finding(gap < _SOME_GAP),
+            _verdict(gap < _SOME_GAP),
         ),
     ]
 
@@ -85,7 +83,7 @@ def about_hysteresis(
         "K_bd < K_fd",
         f"K_bd = {backward:.6e}, K_fd = {forward:.4e}; in steps of 4e-7, "
         f"first locked at {first_locked:.3g} and last locked at {last_locked:.3g}",
-        _finding(backward < forward and last_locked < first_locked),
+        _verdict(backward < forward and last_locked < first_locked),
     )
 
 
@@ -96,7 +94,7 @@ def about_printed_coupling(drawn: float) -> Claim:
         f"The forward process is locked at K = {_PRINTED_LOCKED}",
         "Fig. 2(d)",
         regime.name.lower(),
-        _finding(regime == Regime.LOCKED, reason),
+        _verdict(regime == Regime.LOCKED, reason),
     )
 
 
@@ -114,7 +112,7 @@ def about_optimum() -> list[Claim]:
             claim,
             f"formula: {formula:.6e}{note}",
             f"{computed:.6e} ({gap:+.2%})",
-            _finding(abs(gap) < _FIRST_ORDER, f"the formula {reason}"),
+            _verdict(abs(gap) < _FIRST_ORDER, f"the formula {reason}"),
         )
 
     ripple, linear = "leaves out the ripple of the speed", "is of first order in delta_t"
@@ -131,7 +129,7 @@ def about_fold() -> Claim:
         "Locking ends in a saddle-node bifurcation",
         "thought to",
         f"a Floquet multiplier is {at_fold:.9f} at K_bd, where the stable orbit meets the saddle",
-        _finding(stable < 1 < saddle and abs(at_fold - 1) < _AT_FOLD),
+        _verdict(stable < 1 < saddle and abs(at_fold - 1) < _AT_FOLD),
     )
 
 
@@ -145,5 +143,5 @@ def about_beat(forward: float, beat: pd.DataFrame) -> Claim:
         "thought to",
         f"the beat period grows logarithmically, by {slope:.0f} per unit of -ln(K_fd - K); "
         f"the saddle's multiplier predicts {expected:.0f}",
-        _finding(abs(slope / expected - 1) < _ASYMPTOTIC),
+        _verdict(abs(slope / expected - 1) < _ASYMPTOTIC),
     )

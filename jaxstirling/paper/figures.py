@@ -34,15 +34,12 @@ def _on_cylinder(ax: Axes, angle: ArrayLike, speed: ArrayLike, **options: Any) -
     # Carry each piece on past the edge, where the axes cut it off.
     turn = 2 * np.pi * np.sign(angle[jumps - 1])
     gap, places = np.full(len(jumps), np.nan), np.repeat(jumps, 3)
-    x = np.insert(
-        angle, places, np.column_stack([angle[jumps] + turn, gap, angle[jumps - 1] - turn]).ravel()
-    )
-    y = np.insert(speed, places, np.column_stack([speed[jumps], gap, speed[jumps - 1]]).ravel())
+    more_angles = np.column_stack([angle[jumps] + turn, gap, angle[jumps - 1] - turn])
+    more_speeds = np.column_stack([speed[jumps], gap, speed[jumps - 1]])
+    x = np.insert(angle, places, more_angles.ravel())
+    y = np.insert(speed, places, more_speeds.ravel())
     ax.plot(x, y, **options)
-    ax.set_xticks(
-        np.pi * np.array([-1, -0.5, 0, 0.5, 1]), [r"$-\pi$", r"$-\pi/2$", "0", r"$\pi/2$", r"$\pi$"]
-    )
-    ax.set_xlim(-np.pi, np.pi)
+    style.angle_axis(ax)
 
 
 def _dynamics(paper: Paper) -> Figure:

@@ -14,8 +14,9 @@ from ..analysis.bifurcations.transitions import transitions
 from ..ensemble.sweep import sweep
 from ..model.system import System
 from ..model.trig import TURN
-from ..runtime import devices
-from ..runtime.progress import report, waiting
+from ..plot.trajectories import wrapped
+from ..runtime.entry import entry_point
+from ..runtime.progress import report
 from ..solve.averaging.regime import Regime
 from ..solve.simulate import simulate
 from . import claims
@@ -34,13 +35,9 @@ class Paper(NamedTuple):
     forward: float
 
 
-def reproduce(progress: bool | None = None) -> Paper:
+@entry_point
+def reproduce() -> Paper:
     """Run the paper's hysteresis loop and trajectories, and test its claims on them."""
-    with devices.placed(), waiting("paper", progress):
-        return _reproduce()
-
-
-def _reproduce() -> Paper:
     report(0.0, "the hysteresis loop")
     loop = hysteresis(System(), coupling=_COUPLINGS)
     report(0.3, "the transitions")
@@ -61,7 +58,7 @@ def _reproduce() -> Paper:
         claims.about_fold(),
         claims.about_beat(forward, panels["beat_period"]),
     ]
-    return Paper(panels, pd.DataFrame(table, columns=list(claims.COLUMNS)), backward, forward)
+    return Paper(panels, pd.DataFrame(table), backward, forward)
 
 
 def _figure_2(loop: xr.Dataset, first_locked: float) -> dict[str, pd.DataFrame]:
@@ -113,9 +110,9 @@ def _motion(coupling: float) -> pd.DataFrame:
     motion = simulate(System(coupling=coupling), _SPACING * np.arange(_SAMPLES))
     (theta1, theta2), (omega1, omega2) = np.asarray(motion.theta).T, np.asarray(motion.omega).T
     angles = {"theta1": theta1, "theta2": theta2, "theta_d": theta1 - theta2}
-    wrapped = {name: (angle + np.pi) % TURN - np.pi for name, angle in angles.items()}
+    angles = {name: wrapped(angle) for name, angle in angles.items()}
     speeds = {"omega1": omega1, "omega2": omega2, "omega_d": omega1 - omega2}
-    return pd.DataFrame({"coupling": coupling, "time": np.asarray(motion.ts), **wrapped, **speeds})
+    return pd.DataFrame({"coupling": coupling, "time": np.asarray(motion.ts), **angles, **speeds})
 
 
 @jax.jit

@@ -29,22 +29,18 @@ __all__ = [
 
 Drawable = xr.Dataset | Trajectory | Optimum | GradientCheck | Fit
 
-_BY_KIND: dict[str, Callable[..., Figure]] = {
-    "branch": bifurcations.branch,
-    "basins": bifurcations.basins,
-}
-_NEEDED = {
-    "branch": ("stable", "phase_difference", "multiplier"),
-    "basins": ("regime", "locked_share"),
-}
-_WITH_VARIABLE: dict[str, Callable[..., Figure]] = {
+# A dataset's picture is found under its attribute "kind", and any other result's under its type.
+_WITH_VARIABLE: dict[str | type, Callable[..., Figure]] = {
     "sweep": sweeps.overview,
     "average": sweeps.overview,
     "hysteresis": bifurcations.hysteresis,
     "transitions": lambda found, curves: cast(Figure, transitions(found, curves).figure),
     "trajectory": trajectories.overview,
+    Trajectory: trajectories.overview,
 }
-_BY_TYPE: dict[type, Callable[..., Figure]] = {
+_WITHOUT_VARIABLE: dict[str | type, Callable[..., Figure]] = {
+    "branch": bifurcations.branch,
+    "basins": bifurcations.basins,
     Optimum: search.optimum,
     GradientCheck: reports.gradient_check,
     Fit: reports.fit,
@@ -64,22 +60,14 @@ def result(found: Drawable, /, variable: str | None = None) -> Figure:
             "portrait", "section" or "pv". For transitions: the curves, as in
             "backward,forward_start".
     """
-    if isinstance(found, Trajectory):
-        return trajectories.overview(found, variable)
-    kind = found.attrs.get("kind", "") if isinstance(found, xr.Dataset) else ""
-    if isinstance(found, xr.Dataset) and (
-        lost := set(_NEEDED.get(kind, ())) - set(found.variables)
-    ):
-        raise InputError(f"a picture of the {kind} needs the variables {', '.join(sorted(lost))}")
-    if kind in _WITH_VARIABLE:
-        return _WITH_VARIABLE[kind](found, variable)
-    draw = _BY_KIND.get(kind) or _BY_TYPE.get(type(found))
+    kind = found.attrs.get("kind") if isinstance(found, xr.Dataset) else None
+    if draw := _WITH_VARIABLE.get(kind or type(found)):
+        return draw(found, variable)
     if kind == "optimization":
         raise InputError("a saved search has no map to be drawn on; use optimize --plot")
-    if draw is None:
-        raise InputError(
-            f"there is no picture of {f'a {kind}' if kind else f'this {type(found).__name__}'}"
-        )
+    if not (draw := _WITHOUT_VARIABLE.get(kind or type(found))):
+        what = f"a {kind}" if kind else f"this {type(found).__name__}"
+        raise InputError(f"there is no picture of {what}")
     if variable is not None:
         raise InputError(
             "variable applies only to a sweep, a hysteresis, transitions or a trajectory"

@@ -1,12 +1,11 @@
 """Pictures of hysteresis, locked orbits and basins."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from ..solve.averaging.regime import Regime
@@ -16,7 +15,7 @@ from . import marks, style, sweeps, variables
 def _members(result: xr.Dataset, axes: list[str], most: int) -> Iterator[tuple[str, xr.Dataset]]:
     """Up to `most` evenly chosen members along some axes, each with a caption."""
     shape = [result.sizes[axis] for axis in axes]
-    for flat in np.unique(np.linspace(0, np.prod(shape) - 1, most).round().astype(int)):
+    for flat in style.evenly_chosen(math.prod(shape), most):
         member = result.isel(dict(zip(axes, np.unravel_index(flat, shape), strict=True)))
         yield ", ".join(style.setting(member[axis]) for axis in axes), member
 
@@ -33,11 +32,11 @@ def hysteresis(result: xr.Dataset, variable: str | None) -> Figure:
     for ax in panels:
         style.lay_out(ax, "x", result[step])
     if merging:
-        # Of a batch, the first member stands for the rest.
+        # Every engine's speed is drawn only for the first member of a batch.
         _merging(*next(_members(result, others, 1)), step, list(panels[:2]))
         panels = panels[2:]
         style.whole_ticks(panels[0].yaxis)
-    # Beside the engines' colours, the directions take none.
+    # Where colours stand for engines, the two directions are drawn in shades of grey.
     shades = ("0.1", "0.55") if merging else (style.BLUE, style.RED)
     members = _members(drawn, others, len(style.SERIES))
     for colour, (caption, member) in zip(style.SERIES, members, strict=False):
@@ -83,12 +82,11 @@ def _merging(caption: str, member: xr.Dataset, step: str, panels: Sequence[Axes]
         style.title(ax, f"{direction}, {caption}" if caption else direction)
     panels[1].sharey(panels[0])
     if not few:
-        scale = ScalarMappable(Normalize(engines[0], engines[-1]), ListedColormap(colours))
-        bar = panels[1].figure.colorbar(scale, ax=panels[1], label="engine")
-        style.whole_ticks(bar.ax.yaxis)
+        style.engine_bar(engines, panels[1:])
 
 
 def branch(result: xr.Dataset) -> Figure:
+    style.require(result, "branch", "stable", "phase_difference", "multiplier")
     fig, panels = style.figure(1, 2)
     stable = result["stable"].values
     # The stable line also takes the next point, so that the two lines meet.
@@ -108,8 +106,9 @@ def branch(result: xr.Dataset) -> Figure:
 
 
 def basins(result: xr.Dataset) -> Figure:
+    style.require(result, "basins", "regime", "locked_share")
     result = style.squeezed(result)
-    # `where` spreads the share over the initial states.
+    # If the user has called `where`, the share is repeated for every initial state. Undo that.
     states = {"phase_difference", "speed_difference", "sample", "engine"}
     for name in {"locked_share", "locked_share_error"} & set(result.data_vars):
         result[name] = result[name].max(states & set(result[name].dims), keep_attrs=True)
@@ -117,7 +116,7 @@ def basins(result: xr.Dataset) -> Figure:
     axes = style.axes_of(share)
     if "sample" in result.dims:
         return _sampled_basins(result, axes)
-    # A map of one basin shows nothing.
+    # Prefer members with both basins, because the map of any other has a single colour.
     mixed = ((share > 0) & (share < 1)).values
     shown = result.isel({axes[0]: mixed}) if len(axes) == 1 and mixed.any() else result
     members = list(_members(shown, axes, 3))

@@ -47,12 +47,13 @@ def colours_for(result: xr.Dataset, values: xr.DataArray) -> Colours:
     share = _SPIKES if variables.is_derivative(values) else 0
     low = float(np.quantile(spanned, share, method="lower"))
     high = float(np.quantile(spanned, 1 - share, method="higher"))
+    # A colour bar that holds both signs is symmetric about 0.
     bottom, top = (min(low, -high), max(high, -low)) if low < 0 < high else (low, high)
     below, above = (known < bottom).any(), (known > top).any()
     extend = "both" if below and above else "min" if below else "max" if above else "neither"
-    cropped = extend == "neither" and known.size
-    limits = (float(known.min()), float(known.max())) if cropped else (low, high)
-    return Colours(style.label(values), limits, extend)
+    if extend == "neither" and known.size:
+        low, high = float(known.min()), float(known.max())
+    return Colours(style.label(values), (low, high), extend)
 
 
 def _finite(values: xr.DataArray) -> Float[np.ndarray, " member"]:
@@ -86,24 +87,18 @@ class Cells:
             if len(column):
                 self.ax.plot(x[column], y[row], **look)
 
-    def outline_locking(self, look: style.Look = marks.EDGE) -> None:
+    def outline_locking(self) -> None:
         """Draw the borders between locked and drifting cells."""
-        locked, drifting = map(self._grid, _locked_and_drifting(self.result))
+        regime = marks.regime_of(self.result)
+        # Equal engines have one speed even with no coupling, but nothing locks them then.
+        coupled = self.result.coords.get("coupling", 1) != 0
+        locked = self._grid((regime == Regime.LOCKED) & coupled)
+        drifting = self._grid(regime == Regime.DRIFTING)
         x_upright, y_upright = _borders(locked, drifting, self.x, self.y)
         y_level, x_level = _borders(locked.T, drifting.T, self.y, self.x)
         if len(x_upright) or len(x_level):
             x, y = np.append(x_upright, x_level), np.append(y_upright, y_level)
-            self.ax.plot(x, y, **look, scalex=False, scaley=False)
-
-
-def _locked_and_drifting(result: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
-    """The members on either side of the edge of locking.
-
-    Equal engines have one speed even with no coupling, but nothing locks them then.
-    """
-    regime = marks.regime_of(result)
-    coupled = result.coords.get("coupling", 1) != 0
-    return (regime == Regime.LOCKED) & coupled, regime == Regime.DRIFTING
+            self.ax.plot(x, y, **marks.EDGE, scalex=False, scaley=False)
 
 
 def _borders(

@@ -53,7 +53,7 @@ MISSING = Hatching("no value", "..")
 
 
 def regime_of(result: xr.Dataset) -> xr.DataArray:
-    """Each member's regime. It is NaN at a hole, and throughout if the variable was dropped."""
+    """Each member's regime. It is NaN where `where` masked it, and everywhere if it was dropped."""
     if "regime" in result:
         return result["regime"]
     one = result.isel({"engine": 0, SPECTRUM: 0}, missing_dims="ignore", drop=True)
@@ -61,7 +61,7 @@ def regime_of(result: xr.Dataset) -> xr.DataArray:
 
 
 def unconverged(result: xr.Dataset) -> xr.DataArray:
-    """The members to cross out. A hole is none of them, and chaos has a mark of its own."""
+    """The members to cross out. Masked, failed and chaotic ones have marks of their own."""
     regime = regime_of(result)
     if "converged" not in result:
         return xr.zeros_like(regime, bool)
@@ -86,11 +86,19 @@ def backwards(result: xr.Dataset) -> xr.DataArray:
     return nowhere | driven_backwards(result) if "omega" in result else nowhere
 
 
+def working(result: xr.Dataset) -> xr.DataArray:
+    """The members in which no engine stalls or is driven backwards."""
+    return ~stalled(result) & ~backwards(result)
+
+
 def hatchings(result: xr.Dataset, values: xr.DataArray) -> dict[Hatching, xr.DataArray]:
     """The members to hatch in a picture of `values`."""
     missing = values.isnull().all("engine") if "engine" in values.dims else values.isnull()
-    found = {STALLED: stalled(result), BACKWARDS: backwards(result)}
-    return found | {MISSING: missing & ~found[STALLED] & ~found[BACKWARDS]}
+    return {
+        STALLED: stalled(result),
+        BACKWARDS: backwards(result),
+        MISSING: missing & working(result),
+    }
 
 
 def hatch(

@@ -32,10 +32,11 @@ CURVES: dict[str, style.Look] = {
 }
 _USUAL_CURVES = ("backward", "forward", "backward_estimate", "forward_estimate")
 _BISTABLE = "#E6DCB4"
-_BAR = 0.6  # of the distance between two members; the gap shows that nothing is known there
-_VISIBLE = 1.02  # the ratio of two couplings from which a picture can tell them apart
-_ROUNDING = 1e-12  # a share of the axis; loads that are equal but for rounding give less
-_SQUEEZED = 20  # an axis so many times longer than K_bd would hide it, unless it is logarithmic
+_BAR = 0.6  # a bar's height, as a share of the distance between two members
+_VISIBLE = 1.02  # two couplings with a smaller ratio look the same in a picture
+# Loads that differ only by rounding give a K_bd below this share of the axis. It counts as 0.
+_ROUNDING = 1e-12
+_SQUEEZED = 20  # the axis turns logarithmic if it is this many times longer than the largest K_bd
 
 
 def transitions(
@@ -49,10 +50,7 @@ def transitions(
             joined by commas. The default is K_bd and K_fd with their estimates.
         ax: Where to draw. The legend stands below, so give its figure a constrained layout.
     """
-    if lost := {"backward", "forward", "status"} - set(result.variables):
-        raise InputError(
-            f"a picture of the transitions needs the variables {', '.join(sorted(lost))}"
-        )
+    style.require(result, "transitions", "backward", "forward", "status")
     result = style.squeezed(result)
     names = chosen_curves(curves, [name for name in CURVES if name in result])
     y, label = _upright_axis(result)

@@ -31,6 +31,9 @@ def optimum(found: Optimum) -> Figure:
 def _paths(found: Optimum, ax: Axes) -> None:
     landscape, runs = found.landscape, found.comparable_runs()
     axes = style.axes_of(landscape["regime"])
+    # No search ends where an engine stalls or is driven backwards, so no value is shown there.
+    values = landscape[found.objective].where(marks.working(landscape))
+    landscape = landscape.assign({found.objective: values})
     (_map if len(axes) == 2 else _curve)(found, landscape, ax)
     for name, axis in zip(axes, (ax.xaxis, ax.yaxis), strict=False):
         if (found.variables.positions(name) >= 0).sum() > 1:
@@ -54,7 +57,7 @@ def _paths(found: Optimum, ax: Axes) -> None:
 
 
 def _map(found: Optimum, landscape: xr.Dataset, ax: Axes) -> None:
-    sweeps.heatmap(_where_working(found, landscape), found.objective, ax)
+    sweeps.heatmap(landscape, found.objective, ax)
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # the formula's line runs on past the map
     _colour_the_top(found, ax.collections[0])
     if np.isfinite(total := found.formula_total_load):
@@ -66,7 +69,8 @@ def _map(found: Optimum, landscape: xr.Dataset, ax: Axes) -> None:
 def _colour_the_top(found: Optimum, mesh: Collection) -> None:
     """Make the highest values the brightest, whatever their sign.
 
-    A function's penalty can sink far below all that the search saw, and would take every colour.
+    A user's objective may have a penalty far below all that the search saw. The colours are cut
+    off above that, or the penalty would use up their whole range.
     """
     values: np.ndarray = np.ma.asarray(mesh.get_array()).compressed()
     floor = values.min()
@@ -80,15 +84,9 @@ def _colour_the_top(found: Optimum, mesh: Collection) -> None:
 
 
 def _curve(found: Optimum, landscape: xr.Dataset, ax: Axes) -> None:
-    sweeps.curve(_where_working(found, landscape), found.objective, ax)
+    sweeps.curve(landscape, found.objective, ax)
     if np.isfinite(total := found.formula_total_load):
         ax.axvline(total / found.loads.shape[-1], label="formula", **_FORMULA)
-
-
-def _where_working(found: Optimum, landscape: xr.Dataset) -> xr.Dataset:
-    """No search ends where an engine stalls or is driven backwards, so no value is shown there."""
-    working = ~marks.stalled(landscape) & ~marks.backwards(landscape)
-    return landscape.assign({found.objective: landscape[found.objective].where(working)})
 
 
 def _progress(found: Optimum, ax: Axes) -> None:

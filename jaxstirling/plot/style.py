@@ -1,21 +1,24 @@
 """Colours, labels and figure layout that all pictures share."""
 
+import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.colors import to_hex
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize, to_hex
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
+from .._checks import InputError
 from ..solve.averaging.regime import Regime
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -37,6 +40,7 @@ _NAMES = {
     "noise": "noise strength $D$",
     "delta_t": r"temperature difference $\Delta T$",
 }
+_ANGLE_TICKS = (r"$-\pi$", r"$-\pi/2$", "0", r"$\pi/2$", r"$\pi$")
 _LABEL_WIDTH = 42  # characters that fit along a panel's side
 _BELOW_LABELS = 0.5  # inches under the axes, which clears their ticks and their label
 _LEGEND_ENTRY = 1.9  # inches that a column of a legend takes, with a label of the usual length
@@ -81,8 +85,9 @@ def legend(ax: Axes) -> None:
 def shared_legend(fig: Figure, panels: Iterable[Axes]) -> None:
     """One legend for several panels, at the foot of their figure."""
     if entries := _legend_entries(panels):
-        rows = -(-len(entries) // max(int(fig.get_figwidth() / _LEGEND_ENTRY), 1))
-        look: Look = {"ncols": -(-len(entries) // rows), "frameon": False}
+        most_columns = max(int(fig.get_figwidth() / _LEGEND_ENTRY), 1)
+        rows = math.ceil(len(entries) / most_columns)
+        look: Look = {"ncols": math.ceil(len(entries) / rows), "frameon": False}
         fig.legend(entries.values(), entries, loc="outside lower center", **look)
 
 
@@ -99,6 +104,25 @@ def engine_colours(count: int) -> list[str]:
     if count <= len(SERIES):
         return list(SERIES[:count])
     return [to_hex(colour) for colour in plt.colormaps["viridis"](np.linspace(0, 1, count))]
+
+
+def engine_bar(numbers: Int[np.ndarray, " engine"], panels: Sequence[Axes]) -> None:
+    """Add the colour bar that stands in for a legend of many engines."""
+    colours = ScalarMappable(Normalize(0, len(numbers) - 1), "viridis")
+    bar = panels[0].figure.colorbar(colours, ax=panels, label="engine")
+    ticks = evenly_chosen(len(numbers), len(SERIES))
+    bar.set_ticks(ticks.tolist(), labels=numbers[ticks].astype(str).tolist())
+
+
+def evenly_chosen(count: int, most: int) -> Int[np.ndarray, " choice"]:
+    """Up to `most` indices below `count`, evenly spread from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def angle_axis(ax: Axes) -> None:
+    """Let the x-axis run from −π to π."""
+    ax.set_xticks(np.linspace(-np.pi, np.pi, len(_ANGLE_TICKS)), _ANGLE_TICKS)
+    ax.set_xlim(-np.pi, np.pi)
 
 
 def whole_ticks(axis: Axis) -> None:
@@ -173,6 +197,12 @@ def axes_of(values: xr.DataArray, *without: str) -> list[str]:
         for dim, size in values.sizes.items()
         if size > 1 and dim not in ("engine", *without)
     ]
+
+
+def require(result: xr.Dataset, kind: str, *names: str) -> None:
+    """Refuse a result from which variables that its picture needs have been dropped."""
+    if lost := sorted(set(names) - set(result.variables)):
+        raise InputError(f"a picture of the {kind} needs the variables {', '.join(lost)}")
 
 
 def squeezed(result: xr.Dataset) -> xr.Dataset:

@@ -20,7 +20,7 @@ from .marks import regime_of
 from .variables import chosen
 
 _MOST_SLICES = 4
-_MOST_COLUMNS = 3  # of curves or maps side by side
+_MOST_COLUMNS = 3  # so many curves or maps may stand side by side
 _DASHES = ((), (4, 2), (1, 1.5), (6, 2, 1, 2), (10, 2), (4, 2, 1, 2, 1, 2))  # one per engine
 # The second start's line lies within the first one's, so both show where they coincide.
 _STARTS: tuple[style.Look, ...] = (
@@ -76,19 +76,16 @@ def overview(result: xr.Dataset, variable: str | None) -> Figure:
         shown.append("lyapunov")
     if "locked_share" in result and name != "locked_share" and result.attrs.get("engines") != 1:
         shown.append("locked_share")
-    if len(axes) == 1:
-        shown = shown if name == "omega" or "omega" not in result else ["omega", *shown]
+    # The first panel shows the motion itself: the speeds in a curve, and the regime in a map.
+    motion = "omega" if len(axes) == 1 else "regime"
+    if motion in result and name != motion:
+        shown.insert(0, motion)
+    if len(axes) == 3:
+        fig = _slices(result, min(axes, key=lambda axis: result.sizes[axis]), shown)
+    else:
         fig, panels = _panels(len(shown))
         for ax, each in zip(panels, shown, strict=True):
-            _curve(result, each, ax)
-    else:
-        shown = ["regime", *shown] if "regime" in result and name != "regime" else shown
-        if len(axes) == 2:
-            fig, panels = _panels(len(shown))
-            for ax, each in zip(panels, shown, strict=True):
-                _heatmap(result, each, ax)
-        else:
-            fig = _slices(result, min(axes, key=lambda axis: result.sizes[axis]), shown)
+            (_curve if len(axes) == 1 else _heatmap)(result, each, ax)
     style.shared_legend(fig, fig.axes)
     return fig
 
@@ -208,7 +205,7 @@ def _regimes(result: xr.Dataset, ax: Axes) -> None:
 
 def _slices(result: xr.Dataset, axis: str, shown: list[str]) -> Figure:
     """A row of maps for each variable, and a column for each of a few values on `axis`."""
-    places = np.unique(np.linspace(0, result.sizes[axis] - 1, _MOST_SLICES).round().astype(int))
+    places = style.evenly_chosen(result.sizes[axis], _MOST_SLICES)
     some = result.isel({axis: places})
     pieces = [some.isel({axis: number}) for number in range(len(places))]
     fig, panels = style.figure(len(shown), len(places), (3.1, 3.0), sharex=True, sharey=True)

@@ -9,7 +9,6 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
@@ -22,10 +21,10 @@ from . import style
 Drawn = Trajectory | xr.Dataset
 Series = Float[np.ndarray, " time"]
 
-# Radians between two samples. Beyond this the speed's ripple, twice a turn, cannot be interpolated.
+# If a crank turns by more radians than this between two samples, the ripple of its speed, which
+# comes twice a turn, cannot be interpolated.
 _COARSEST = 0.8
-_NEWTON_STEPS = 3  # from a linear guess at a crossing, which is already good to a percent
-_ANGLE_TICKS = {"−π": -np.pi, "−π/2": -np.pi / 2, "0": 0.0, "π/2": np.pi / 2, "π": np.pi}
+_NEWTON_STEPS = 3  # these refine the linear guess at a crossing, which is already good to a percent
 
 
 def overview(motion: Drawn, view: str | None) -> Figure:
@@ -53,10 +52,11 @@ def phase_portrait(
     angle, speed = _plane(motion, numbers)
     if len(numbers) == 1:
         _warn_if_coarse(angle)
-    # Each piece begins on the axis, and is drawn again a turn further if it leaves it.
+    # Each piece of the path is shifted by whole turns to begin within [−π, π]. One that ends
+    # outside is drawn a second time, entering from the other side.
     points = np.column_stack([angle, speed])
     pieces = np.stack([points[:-1], points[1:]], 1)
-    pieces[..., 0] += (_wrapped(angle) - angle)[:-1, None]
+    pieces[..., 0] += (wrapped(angle) - angle)[:-1, None]
     leaving = abs(pieces[:, 1, 0]) > np.pi
     again = pieces[leaving]
     again[..., 0] -= TURN * np.sign(again[:, 1:, 0])
@@ -99,7 +99,7 @@ def poincare_section(
     lead, speed = _plane(motion, numbers)
     lead, speed = CubicHermiteSpline(time, lead, speed)(when), CubicSpline(time, speed)(when)
     if len(numbers) == 2:
-        dots = ax.scatter(_wrapped(lead), speed, 5, when, linewidths=0)
+        dots = ax.scatter(wrapped(lead), speed, 5, when, linewidths=0)
         _label_plane(motion, numbers, dots, ax)
     else:
         dots = ax.scatter(speed[:-1], speed[1:], 9, when[1:], linewidths=0)
@@ -172,10 +172,7 @@ def _against_time(motion: xr.Dataset) -> Figure:
 def _engine_key(motion: xr.Dataset, panels: list[Axes]) -> None:
     numbers = motion["engine"].values
     if len(numbers) > len(style.SERIES):
-        colours = ScalarMappable(Normalize(0, len(numbers) - 1), "viridis")
-        bar = panels[0].figure.colorbar(colours, ax=panels, label="engine")
-        places = np.unique(np.linspace(0, len(numbers) - 1, len(style.SERIES)).round().astype(int))
-        bar.set_ticks(places.tolist(), labels=numbers[places])
+        style.engine_bar(numbers, panels)
     elif len(numbers) > 1:
         panels[0].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
@@ -189,8 +186,7 @@ def _as_dataset(motion: Drawn, *needed: str) -> xr.Dataset:
                 "these are several trajectories; take one with jax.tree.map(lambda x: x[0], motion)"
             )
         motion = of_trajectory(motion)
-    if lost := [name for name in ("time", *needed) if name not in motion.variables]:
-        raise InputError(f"this picture of a trajectory needs the variables {', '.join(lost)}")
+    style.require(motion, "trajectory", "time", *needed)
     if extra := set(motion["theta"].dims) - {"time", "engine"}:
         raise InputError(f"these are several trajectories; take one with .isel({extra.pop()}=0)")
     return motion if "engine" in motion.dims else motion.expand_dims("engine", -1)
@@ -231,9 +227,9 @@ def _label_plane(motion: xr.Dataset, numbers: list[int], drawn: ScalarMappable, 
         for symbol in ("theta", "omega")
     )
     kind = " difference" * (len(numbers) - 1)
-    ax.set(xlim=(-np.pi, np.pi), xlabel=f"angle{kind} {angle} (rad)")
+    ax.set_xlabel(f"angle{kind} {angle} (rad)")
     ax.set_ylabel(style.with_unit(f"speed{kind} {speed}", motion["omega"].attrs.get("units")))
-    ax.set_xticks(list(_ANGLE_TICKS.values()), _ANGLE_TICKS)
+    style.angle_axis(ax)
     _time_bar(motion, drawn, ax)
 
 
@@ -243,7 +239,8 @@ def _time_bar(motion: xr.Dataset, drawn: ScalarMappable, ax: Axes) -> None:
     ax.figure.colorbar(drawn, ax=ax, label=style.label(motion["time"]))
 
 
-def _wrapped(angle: Series) -> Series:
+def wrapped(angle: Series) -> Series:
+    """The same angle within [−π, π)."""
     return (angle + np.pi) % TURN - np.pi
 
 

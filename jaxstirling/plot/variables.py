@@ -16,8 +16,8 @@ _FLAGS = ("regime", "converged", "chaotic")  # drawn on top of whichever variabl
 # A stalled engine's heat depends on the angle at which it stopped, and one that is driven backwards
 # pumps heat. Neither has an efficiency that compares with a working engine's.
 _EFFICIENCY = re.compile(r"efficiency|d_efficiency_d_.+")
-_BOUND = 3  # times a derivative's error, which its true error seldom exceeds
-_MOST_ENGINES = 3  # that each get a panel for the derivative by their own load
+_BOUND = 3  # a derivative's true error seldom exceeds this multiple of the estimated one
+_MOST_ENGINES = 3  # up to so many engines each get a panel for the derivative by their own load
 
 
 def default(result: xr.Dataset) -> str:
@@ -64,16 +64,15 @@ def _exponent(spectrum: xr.DataArray, number: str) -> xr.DataArray:
 
 
 def _comparable(result: xr.Dataset, name: str) -> xr.DataArray:
-    values = _if_working(result, name) if _EFFICIENCY.fullmatch(name) else result[name]
+    """A variable without the values that would mislead."""
+    values = result[name]
+    if _EFFICIENCY.fullmatch(name):
+        values = values.where(marks.working(result))
     if not is_derivative(values) or name + ERROR not in result:
         return values
     # A derivative within its error may be noise, whose sign would be read as a slope.
     error = result[name + ERROR]
     return values.where(~(abs(values) < _BOUND * error), 0).where(error != np.inf)
-
-
-def _if_working(result: xr.Dataset, name: str) -> xr.DataArray:
-    return result[name].where(~marks.stalled(result) & ~marks.backwards(result))
 
 
 def _gain(result: xr.Dataset) -> xr.DataArray:
@@ -83,7 +82,7 @@ def _gain(result: xr.Dataset) -> xr.DataArray:
         raise InputError("the gain needs an efficiency or a power, and this result has neither")
     if "coupling" not in result.dims or not (result["coupling"] == 0).any():
         raise InputError("the gain is over uncoupled engines, so it needs a coupling axis with 0")
-    values = _if_working(result, name)
+    values = result[name].where(marks.working(result))
     uncoupled = values.isel(coupling=int(abs(result["coupling"].values).argmin()), drop=True)
     gain = 100 * (values / uncoupled.where(uncoupled > 0) - 1)
     gain.attrs = {"long_name": f"gain in {name} over uncoupled", "units": "%"}
@@ -104,10 +103,9 @@ def field(result: xr.Dataset, variable: str | None) -> xr.DataArray:
 def derivatives(result: xr.Dataset, variable: str) -> list[str]:
     """The derivatives of a variable that the result holds, by the names that `chosen` takes."""
     names = []
-    for name in (
-        str(name) for name in result.data_vars if str(name).startswith(f"d_{variable}_d_")
-    ):
-        if name.endswith(ERROR) and name.removesuffix(ERROR) in result:
+    for name in map(str, result.data_vars):
+        is_error = name.endswith(ERROR) and name.removesuffix(ERROR) in result
+        if is_error or not name.startswith(f"d_{variable}_d_"):
             continue
         each = "engine" in result[name].dims and 1 < result.sizes["engine"] <= _MOST_ENGINES
         names += [f"{name}{number}" for number in result["engine"].values] if each else [name]
