@@ -63,6 +63,8 @@ def test_a_command_shows_its_own_stage_and_that_of_the_function_it_calls(screen)
             with progress.waiting("inner"):
                 progress.report(0.9)
                 assert terminal.shows("optimize: drawing, ring  50%")
+            progress.report(1.0, "tidying up")
+            assert terminal.shows("optimize: drawing, tidying up 0")
         progress.report(doing="writing")
         assert terminal.shows("optimize: writing 0")
     assert "90%" not in terminal.getvalue()

@@ -46,7 +46,9 @@ class _Line:
     def draw(self, bar: tqdm) -> None:
         step, share, activities = self.step, self.share, [self.doing]
         if step is not None:
-            share, activities = step.share, [self.doing, step.doing]
+            # A function may still compile after its last report, and 100% would then mislead.
+            share = None if step.share == 1 else step.share
+            activities.append(step.doing)
         if self.compilations > 0:
             activities.append("compiling")
         bar.bar_format = _WITHOUT_BAR if share is None else _WITH_BAR
