@@ -37,6 +37,8 @@ class Command(click.Command):
 
     def prepare(self, ctx: click.Context, stack: contextlib.ExitStack) -> None:
         """Act on the options that the command's function does not take."""
+        if "no_cache" in ctx.params:
+            _cache_folder(ctx, stack)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         known = {flag for parameter in self.params for flag in parameter.opts}
@@ -80,13 +82,6 @@ class _OneDevice(Command):
         if folder := _cache_folder(ctx, stack):
             _keep_other_programs(folder)
         stack.enter_context(devices.placed(ctx.params.pop("device")))
-
-
-class _ManyDevices(Command):
-    """Runs only the ensemble's kernels, and passes `device` on, as it may name several."""
-
-    def prepare(self, ctx: click.Context, stack: contextlib.ExitStack) -> None:
-        _cache_folder(ctx, stack)
 
 
 def _how_to_resume(ctx: click.Context) -> str:
@@ -158,5 +153,5 @@ def computing_command(function: Callable[..., Summary]) -> click.Command:
 
 
 def ensemble_command(function: Callable[..., Summary]) -> click.Command:
-    """The same for a command that spreads its members over devices itself."""
-    return _computing_options(click.command(cls=_ManyDevices)(function))
+    """The same for a command that takes `device` itself, to spread its members over several."""
+    return _computing_options(click.command(cls=Command)(function))

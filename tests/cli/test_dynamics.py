@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxstirling as js
-from jaxstirling.cli.changes import schedule_of
+from jaxstirling.cli.simulate import schedule_of
 from jaxstirling.cli.summary import census
 from jaxstirling.ensemble.members.family import family_of
 from tests import oracle
