@@ -10,8 +10,8 @@ from ..solve.lyapunov import USUAL_BUDGET, USUAL_RTOL, Spectrum
 from ..solve.lyapunov import lyapunov as find_spectrum
 from .command import computing_command, warn
 from .outputs import Outputs
-from .shared_options import OptionValue, quiet_option, start_option, system_options
-from .summary import quantity, records, table, unit_of
+from .shared_options import OptionValue, start_option, system_options
+from .summary import Summary, quantity, table
 from .systems import describe
 
 
@@ -34,17 +34,14 @@ from .systems import describe
     help=f"Budget of time steps.  [default: {USUAL_BUDGET:.0e}]",
 )
 @click.option("-o", "--output", metavar="FILE", help="Save the result: .nc or .csv.")
-@quiet_option
 def lyapunov(
     start: str | None,
     count: int | None,
     rtol: float,
     max_steps: int,
     output: str | None,
-    quiet: bool,
-    as_json: bool,
     **options: OptionValue,
-) -> None:
+) -> Summary:
     """Lyapunov exponents, which tell chaos from regular motion.
 
     \b
@@ -54,8 +51,7 @@ def lyapunov(
     family, start = family_of(described.single()), start or "drifting"
     outputs = Outputs(output, None, described.files)
     system, _ = family.system()
-    progress = False if quiet else None
-    found = find_spectrum(system, start, rtol, count=count, max_steps=max_steps, progress=progress)
+    found = find_spectrum(system, start, rtol, count=count, max_steps=max_steps)
     result = of_spectrum(found, family, {}, Grid(family).coordinates(), start=start, rtol=rtol)
     outputs.write(result)
 
@@ -63,28 +59,29 @@ def lyapunov(
         warn("the motion left the model's range, so there are no exponents; check the loads")
     elif not found.converged:
         warn(f"the errors exceed --rtol; try --max-steps {10 * max_steps:.0e}")
-    renamed = result.rename(lyapunov="exponent", lyapunov_error="error", lyapunov_index="number")
-    rows = records(renamed, ["exponent", "error"], ["number"])
+    exponents, errors = result["lyapunov"].values, result["lyapunov_error"].values
     rows = [
-        row | {"exponent": f"{row['exponent']:.3e}", "error": f"{row['error']:.0e}"} for row in rows
+        {"number": number, "exponent": f"{exponent:.3e}", "error": f"{error:.0e}"}
+        for number, (exponent, error) in enumerate(zip(exponents, errors, strict=True), 1)
     ]
     omega, time = result["omega"], result["time"]
+    elapsed = quantity(time, digits=3) + ("" if family.si else " time units")
     lines = [
-        f"{_conclusion(found)}, after {quantity(time, unit_of(time), 3)} "
-        f"{'' if family.si else 'time units '}at the mean speeds {quantity(omega, unit_of(omega))}",
+        f"{_conclusion(found)}, after {elapsed} at the mean speeds {quantity(omega)}",
         *table(rows, ["number", "exponent", "error"]),
-        *["Exponents and errors are in 1/s."] * family.si,
     ]
+    if family.si:
+        lines.append("Exponents and errors are in 1/s.")
     entries = {
-        "exponents": result["lyapunov"].values,
-        "error": result["lyapunov_error"].values,
+        "exponents": exponents,
+        "error": errors,
         "converged": found.converged,
         "chaotic": found.chaotic,
         "omega": omega.values,
         "time": time.values,
         "steps": found.steps,
     }
-    outputs.report(as_json, entries, lines)
+    return outputs.summary(entries, lines)
 
 
 def _conclusion(found: Spectrum) -> str:

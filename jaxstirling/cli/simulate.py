@@ -1,20 +1,29 @@
-"""`jaxstirling simulate`."""
+"""`jaxstirling simulate`, and its option --change, which steps or ramps a parameter."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import click
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._checks import InputError, real_number, require
-from ..ensemble.members.family import family_of
+from .._checks import InputError, real_array, real_number, require
+from ..ensemble.members.family import Family, family_of
 from ..ensemble.members.grid import require_room
 from ..ensemble.output.dataset import of_trajectory
+from ..model.arrays import Parameter
+from ..model.system import System
 from ..solve.simulate import simulate as run_simulation
-from .changes import schedule_of
 from .command import computing_command, warn
 from .outputs import Outputs
-from .shared_options import OptionValue, output_options, quiet_option, start_option, system_options
-from .summary import quantity, unit_of
+from .shared_options import OptionValue, output_options, parse_axis, start_option, system_options
+from .summary import Summary, quantity, unit_of
 from .systems import describe
+
+_CHANGE = re.compile(r"\s*([\w-]+)\s*=([^@:,]+)@([^:,]+)(?::([^:,]+))?")
 
 
 @computing_command
@@ -64,7 +73,6 @@ from .systems import describe
     help="What --plot draws: curves, a phase portrait, a Poincare section or a P-V loop.  "
     "[default: time]",
 )
-@quiet_option
 def simulate(
     start: str | None,
     duration: float | None,
@@ -78,10 +86,8 @@ def simulate(
     output: str | None,
     picture: str | None,
     view: str | None,
-    quiet: bool,
-    as_json: bool,
     **options: OptionValue,
-) -> None:
+) -> Summary:
     """Angles, speeds and heat fluxes against time, with the mean power and the efficiency.
 
     \b
@@ -101,9 +107,7 @@ def simulate(
     require_room(samples, 16 * family.engines)
     given = {"noise": noise, "dt": dt, "changes": " ".join(changes) or None}
     settings = {name: value for name, value in given.items() if value is not None}
-    settings |= (
-        {"solver": "ShARK", "seed": seed or 0} if noise else {"solver": "Dopri8", "rtol": rtol}
-    )
+    solver = {"solver": "ShARK", "seed": seed or 0} if noise else {"solver": "Dopri8", "rtol": rtol}
     motion = run_simulation(
         system,
         np.linspace(0, length, samples),
@@ -114,9 +118,8 @@ def simulate(
         noise=noise and noise * units.speed / units.torque**2,
         key=jax.random.key(seed or 0) if noise else None,
         dt=dt and dt * units.speed,
-        progress=False if quiet else None,
     )
-    result = of_trajectory(motion, family, start=start, **settings)
+    result = of_trajectory(motion, family, start=start, **settings | solver)
     outputs.write(result, variable=view)
 
     if not motion.success:
@@ -124,12 +127,9 @@ def simulate(
             "the motion left the model's range or used up its steps, and later samples are NaN; "
             "check the loads" + ", shorten --dt" * bool(noise and dt) + ", or raise --max-steps"
         )
-    reached = int(np.isfinite(result["omega"].values).all(1).sum())
-    last = result.isel(time=max(reached - 1, 0))
-    time, omega = last["time"], last["omega"]
-    work, heat = (
-        float(np.sum(np.asarray(x)[max(reached - 1, 0)])) for x in (motion.work, motion.heat)
-    )
+    last = max(np.isfinite(result["omega"].values).all(1).sum() - 1, 0)  # before any failure
+    time, omega = result["time"][last], result["omega"][last]
+    work, heat = (float(np.asarray(x)[last].sum()) for x in (motion.work, motion.heat))
     elapsed = float(time) * units.speed
     power = work / elapsed * units.of("power") if elapsed else np.nan
     efficiency = work / heat if heat else np.nan
@@ -142,11 +142,76 @@ def simulate(
         "power": power,
         "efficiency": efficiency,
     }
-    lines = [
-        f"At time {quantity(time, unit_of(time))} the speeds are {quantity(omega, unit_of(omega))}"
-    ]
+    lines = [f"At time {quantity(time)} the speeds are {quantity(omega)}"]
     if np.isfinite(power):
         lines.append(f"Up to then the mean power is {quantity(power, unit_of(result['power']))}")
     if np.isfinite(efficiency):
-        lines[-1] += f", and the efficiency is {quantity(efficiency, None)}"
-    outputs.report(as_json, entries, lines)
+        lines[-1] += f", and the efficiency is {quantity(efficiency)}"
+    return outputs.summary(entries, lines)
+
+
+class Change(NamedTuple):
+    """A parameter goes from whatever it is at `begin` to `value` at `end`, in the model's units."""
+
+    begin: float
+    end: float
+    name: str
+    engines: np.ndarray | bool  # marks the engines whose value changes
+    value: float
+
+    def applied(self, t: Array, before: Parameter) -> Array:
+        if self.end == self.begin:
+            return jnp.where(self.engines & (t >= self.begin), self.value, before)
+        share = jnp.clip((t - self.begin) / (self.end - self.begin), 0, 1)
+        return jnp.where(self.engines, (1 - share) * before + share * self.value, before)
+
+
+def schedule_of(texts: Sequence[str], family: Family, length: float) -> Callable[[Array], System]:
+    """The schedule for some values of the option, within a run of the given length."""
+    system, _ = family.system()
+    changes = sorted((_parsed(text, family, length) for text in texts), key=lambda each: each.begin)
+    for number, later in enumerate(changes):
+        for earlier in changes[:number]:
+            same = earlier.name == later.name and np.any(earlier.engines & later.engines)
+            if same and later.begin < earlier.end:
+                raise InputError(f"two changes of {later.name} overlap in time; end one earlier")
+    first = {"load": system.loads, "coupling": system.coupling}
+    first |= system.engine.resolved().parameters()
+
+    def schedule(t: Array) -> System:
+        values: dict[str, Parameter] = {}
+        for change in changes:
+            values[change.name] = change.applied(t, (first | values)[change.name])
+        return system.replace(**values)
+
+    return schedule
+
+
+def _parsed(text: str, family: Family, length: float) -> Change:
+    wrong = InputError(
+        f"--change takes NAME=VALUE@TIME for a step, or NAME=VALUE@FROM:TO for a ramp; got {text!r}"
+    )
+    if not (parts := _CHANGE.fullmatch(text)):
+        raise wrong
+    try:
+        numbers = [float(parse_axis(part)) for part in (parts[2], parts[3], parts[4] or parts[3])]
+    except ValueError:
+        raise wrong from None
+    value, begin, end = real_array("each number of --change", numbers)
+    name, (_, units) = parts[1].replace("-", "_"), family.system()
+    base, engine = family.split(name)
+    family.checked(name, value)
+    if family.si:
+        if base not in ("load", "coupling"):
+            raise InputError(
+                f"with --rig only loads and the coupling can change, since the units follow the "
+                f"other parameters; got {name}"
+            )
+        value = value / units.of(base)
+    if not (0 <= begin <= end and begin * units.speed < length):
+        raise InputError(
+            f"--change {text} must begin within the run, which lasts {length / units.speed:g}, and "
+            "must not end before it begins; see --duration"
+        )
+    engines = True if engine is None else np.arange(family.engines) == engine
+    return Change(float(begin * units.speed), float(end * units.speed), base, engines, float(value))

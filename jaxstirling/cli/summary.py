@@ -1,14 +1,9 @@
 """What a command prints: lines for people, or JSON for programs."""
 
-import contextlib
-import io
 import json
-import logging
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import click
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,12 +15,11 @@ from ..solve.averaging.regime import Regime
 if TYPE_CHECKING:
     import xarray as xr
 
-Entries = dict[str, Any]  # of a JSON object
+Entries = dict[str, Any]  # the keys and values of a JSON object
 
-MOST_ROWS = 20  # of a table, so that a summary fits on one screen
+MOST_ROWS = 20  # keeps a table within one screen
 STALL_LOAD = "7.0e-5"  # what `stall_point` finds for the default engine
-_MOST_VALUES = 6  # of a quantity, which fill a line
-_READ = "jaxstirling.read"
+_MOST_VALUES = 6  # so many numbers fill a line
 _FLAG_MEANINGS = {
     "chaotic": "chaotic: a Lyapunov exponent is positive, so more steps help only slowly.",
     "unstable": "unstable: perturbations grow, as in chaos, so more steps will not help.",
@@ -35,26 +29,15 @@ _FLAG_MEANINGS = {
 }
 
 
-@contextlib.contextmanager
-def noting_what_is_read(ctx: click.Context) -> Iterator[None]:
-    """Keep what the table readers log, for `report`."""
-    read = ctx.meta[_READ] = io.StringIO()
-    log, handler = logging.getLogger("jaxstirling.tables"), logging.StreamHandler(read)
-    level = log.level
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
+class Summary(NamedTuple):
+    """What a command has found. One whose check has `failed` exits with status 1."""
 
+    entries: Entries
+    lines: list[str]
+    failed: bool = False
 
-def report(as_json: bool, entries: Entries, lines: list[str]) -> None:
-    """Print the lines or, `as_json`, the entries, after what was read from tables."""
-    if read := click.get_current_context().meta[_READ].getvalue().splitlines():
-        entries, lines = entries | {"read": read}, [*read, *lines]
-    click.echo(json.dumps(_plain(entries), indent=1) if as_json else "\n".join(lines))
+    def as_json(self) -> str:
+        return json.dumps(_plain(self.entries), indent=1)
 
 
 def _plain(value: object) -> object:
@@ -68,15 +51,17 @@ def _plain(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def quantity(value: ArrayLike, unit: str | None, digits: int = 6) -> str:
-    """A number or a few, with their unit."""
-    values = np.ravel(value)
+def quantity(value: ArrayLike, unit: str | None = None, digits: int = 6) -> str:
+    """A number or a few, with the given unit or, for a dataset's variable, with its own."""
+    values, unit = np.ravel(value), unit or unit_of(value)
     text = listed([x if isinstance(x, str) else f"{x:.{digits}g}" for x in values], _MOST_VALUES)
     return text if unit in (None, "1") else f"{text} {unit}"
 
 
-def unit_of(values: "xr.DataArray") -> str | None:
-    return values.attrs.get("units")
+def unit_of(values: object) -> str | None:
+    """The unit of a dataset's variable, unless it is dimensionless."""
+    unit = getattr(values, "attrs", {}).get("units")
+    return None if unit == "1" else unit
 
 
 def records(result: "xr.Dataset", names: list[str], axes: list[str]) -> list[Entries]:
@@ -126,6 +111,7 @@ def census(result: "xr.Dataset") -> tuple[Entries, list[str]]:
     named, because = flagged, "did not settle"
     unfinished = estimated & ~flags["unstable"]
     if "chaotic" in result:
+        # The Lyapunov exponents tell lasting chaos from an instability that passes.
         chaotic = result["chaotic"].values == 1
         flagged["chaotic"], unfinished = int(chaotic.sum()), unfinished & ~chaotic
         passing = int((flags["unstable"] & ~chaotic).sum())
@@ -138,15 +124,14 @@ def census(result: "xr.Dataset") -> tuple[Entries, list[str]]:
         lines.append(f"{unfinished.sum():,} {because}: {advice}.")
     lines += [f"{count:,} {_FLAG_MEANINGS[name]}" for name, count in named.items() if count]
     if counts["failed"]:
-        si = result.attrs["unit_system"] == "SI"
-        scale = ", in N m" if si else f": at the default values an engine stalls at {STALL_LOAD}"
-        scale = (
-            f", under the {result.attrs['load_law']} law" if "load_law" in result.attrs else scale
-        )
-        lines += [
-            "Failed members left the model's range and hold NaN.",
-            f"Check the size of their loads{scale}.",
-        ]
+        if "load_law" in result.attrs:
+            hint = f", under the {result.attrs['load_law']} law"
+        elif result.attrs["unit_system"] == "SI":
+            hint = ", in N m"
+        else:
+            hint = f": at the default values an engine stalls at {STALL_LOAD}"
+        lines.append("Failed members left the model's range and hold NaN.")
+        lines.append(f"Check the size of their loads{hint}.")
     if "comment" in result.attrs:
         lines.append(result.attrs["comment"])
     return entries | flagged, [f"  {line}" for line in lines]

@@ -3,6 +3,7 @@
 import contextlib
 import re
 import time
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import click
@@ -10,14 +11,14 @@ import numpy as np
 
 from .._checks import InputError, one_of
 from ..ensemble.backends import cluster
-from ..ensemble.members.family import family_of
+from ..ensemble.members.family import Family, family_of
 from ..ensemble.members.grid import Coordinate
 from ..ensemble.members.noise import NOISE, NoisyFamily
 from ..ensemble.output import samples
-from ..ensemble.output.dataset import apart_from
+from ..ensemble.output.dataset import RESULTS, apart_from
 from ..ensemble.sweep import sweep as run_sweep
 from ..files.inputs.case_table import open_cases, read_cases
-from ..files.inputs.earlier_run import earlier_run, is_result
+from ..files.inputs.earlier_run import EarlierRun, earlier_run, is_result
 from ..lab.rig import UNITS
 from ..model.coupling import COUPLING_LAWS, SINE
 from ..model.engines.conductance import Engine
@@ -31,14 +32,16 @@ from .shared_options import (
     OptionValue,
     accuracy_options,
     axis_option,
+    flag,
     output_options,
-    quiet_option,
+    parameter_names,
     starts_option,
     system_options,
+    variable_option,
 )
-from .sweep_summary import noisy_summary, summary
+from .summary import Summary
+from .sweep_summary import summary
 from .systems import Described, describe, highest_load
-from .variable import check_variable, variable_option
 
 if TYPE_CHECKING:
     import diffrax
@@ -60,7 +63,7 @@ _WHERE = ("checkpoint", "threads", "chunk_size", "device")
     is_flag=False,
     flag_value=",".join(USUAL_GRADIENTS),
     metavar="[NAMES]",
-    callback=lambda ctx, param, text: text and text.replace("-", "_").replace(" ", "").split(","),
+    callback=lambda ctx, param, text: text and parameter_names(text),
     help="Add derivatives of efficiency and power by some parameters, as delta_t,load1. Without "
     "names: by K and each load.",
 )
@@ -123,7 +126,6 @@ _WHERE = ("checkpoint", "threads", "chunk_size", "device")
     metavar="N",
     help="Most members in a chunk.  [default: 4096 pairs]",
 )
-@quiet_option
 def sweep(
     cases: str | None,
     start: str | list[str] | None,
@@ -132,10 +134,8 @@ def sweep(
     picture: str | None,
     variable: str | None,
     scheduler: str | None,
-    quiet: bool,
-    as_json: bool,
     **options: OptionValue,
-) -> None:
+) -> Summary:
     """Long-run speeds, power, heat and efficiency over a grid.
 
     An AXIS is a number, a list a,b,c, first:last:count, or first:last:count:log for equal ratios.
@@ -163,26 +163,26 @@ def sweep(
     if isinstance(start, list) and cases is None:
         axes["start"] = np.array(start)
     outputs.require_axes(axes if cases is None else {"case": next(iter(axes.values()))}, 1, 3)
+    outputs.require_picture(variable)
     if variable is not None:
         couplings = axes.get("coupling", ()) if cases is None else ()
         extras = settings["gradients"], settings["lyapunov"]
         checked = _as_without_noise(variable) if is_noisy else variable
-        check_variable(checked, family_of(described.system), picture, couplings, *extras)
+        _check_variable(checked, family_of(described.system), couplings, *extras)
 
     began = time.perf_counter()
     with contextlib.ExitStack() as stack:
         if scheduler is not None:
             settings["client"] = stack.enter_context(cluster.connect(scheduler))
-        result = run_sweep(described.system, progress=not quiet, **settings | described.values)
+        result = run_sweep(described.system, **settings | described.values)
     seconds = time.perf_counter() - began
     result = result.assign_coords(apart_from(result.variables, labels))
     outputs.write(result, variable=variable)
-    summarise = noisy_summary if is_noisy else summary
-    outputs.report(as_json, *summarise(result, list(axes), seconds, saved=output is not None))
+    return outputs.summary(*summary(result, list(axes), seconds, saved=output is not None))
 
 
 def _described(options: dict[str, OptionValue], usual_engines: int = 2) -> Described:
-    """The engines and the values that were given, among which the noise keeps its place."""
+    """Like `describe`, but with the noise, whose axis keeps its place on the command line."""
     found = describe({name: x for name, x in options.items() if name != NOISE}, usual_engines)
     values = found.values | ({} if options[NOISE] is None else {NOISE: options[NOISE]})
     return found._replace(
@@ -190,8 +190,30 @@ def _described(options: dict[str, OptionValue], usual_engines: int = 2) -> Descr
     )
 
 
+def _check_variable(
+    name: str, family: Family, couplings: Iterable[float], gradients: bool, lyapunov: bool
+) -> None:
+    """Refuse, before a sweep is run, a variable that could not be drawn afterwards."""
+    if name.startswith("d_") or name == "gradient_error":
+        if not gradients:
+            raise InputError(f"{name} is not computed by default; give --gradients as well")
+    elif name == "chaotic" or re.fullmatch(r"lyapunov(_converged|(_error)?\d*)", name):
+        if not lyapunov:
+            raise InputError(f"{name} is not computed by default; give --lyapunov as well")
+    elif name == "gain":
+        if 0 not in couplings:
+            raise InputError(
+                "the gain is over uncoupled engines, so it needs a coupling axis with 0"
+            )
+    elif own := re.fullmatch(r"(?:omega|cluster)(\d+)", name):
+        if not 1 <= int(own[1]) <= family.engines:
+            raise InputError(f"cannot draw {name}: the engines are numbered 1 to {family.engines}")
+    elif one_of("variable", name, [*RESULTS, "gain"]) == "efficiency" and not family.has_heat:
+        raise InputError(f"the {family.model} model has no heat flux, and so no efficiency")
+
+
 def _as_without_noise(variable: str) -> str:
-    """A variable that a sweep without noise can draw, if a noisy one can draw this."""
+    """Check that a noisy sweep has a variable, and name its counterpart in a plain sweep."""
     name = re.sub(rf"{samples.STANDARD_ERROR}(?=\d*$)", "", variable)
     stem = one_of("variable", name.rstrip("0123456789"), [*samples.DRAWN, "gain"])
     return "power" if stem in samples.SHARES else name
@@ -220,23 +242,11 @@ def _from_cases(
             "this result has a column of networks, and cases share one; keep one network's rows, "
             "delete the column `network` and all that begin with `metadata`, and give --network"
         )
-    earlier, engines, kept = earlier_run(table), max(highest_load(table.columns), 2), []
-    if earlier and not options["engines"]:
+    earlier, engines = earlier_run(table), max(highest_load(table.columns), 2)
+    kept: list[str] = []
+    if earlier:
+        options, kept = _with_settings_of(earlier, options, table.doubts)
         engines = earlier.engines
-    if earlier and earlier.network and not options["network"]:
-        options = options | {"network": earlier.network}
-        kept.append("network")
-    if earlier and earlier.load_law in LOAD_LAWS and not options["load_law"]:
-        options = options | {"load_law": earlier.load_law}
-        kept += ["load law"] if earlier.load_law != CONSTANT.name else []
-    elif earlier and not options["load_law"]:
-        table.doubts.append(f"this is a result of the load law {earlier.load_law}; see --load-law")
-    if earlier and not options["coupling_law"]:
-        if (law := earlier.coupling_law) in COUPLING_LAWS:
-            options = options | {"coupling_law": law}
-            kept += ["coupling law"] if law != SINE.name else []
-        else:
-            table.doubts.append(f"this is a result of the coupling law {law}; see --coupling-law")
     described = _described(options, usual_engines=engines)
     system = described.single("with --cases")
     family, chosen = family_of(system), start or (earlier and earlier.start) or "drifting"
@@ -258,3 +268,30 @@ def _from_cases(
     }
     files = [*described.files, path]
     return Described(system, cases.values | described.values, files), labels, chosen
+
+
+def _with_settings_of(
+    earlier: EarlierRun, given: dict[str, OptionValue], doubts: list[str]
+) -> tuple[dict[str, OptionValue], list[str]]:
+    """Take the network and the laws from an earlier result, unless options give them.
+
+    Also returns the names of the unusual ones that were taken. A user's own law cannot be restored
+    from its name, so it is added to the `doubts`.
+    """
+    options, kept = dict(given), []
+    if earlier.network and not given["network"]:
+        options["network"] = earlier.network
+        kept.append("network")
+    for name, known, usual in (
+        ("load_law", LOAD_LAWS, CONSTANT),
+        ("coupling_law", COUPLING_LAWS, SINE),
+    ):
+        law, words = getattr(earlier, name), name.replace("_", " ")
+        if given[name]:
+            continue
+        if law in known:
+            options[name] = law
+            kept += [words] if law != usual.name else []
+        else:
+            doubts.append(f"this is a result of the {words} {law}; see {flag(name)}")
+    return options, kept
