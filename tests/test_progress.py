@@ -102,3 +102,19 @@ def test_a_forked_child_is_told_to_use_spawn():
     child.start()
     assert "spawn" in results.get(timeout=60)
     child.join()
+
+
+@pytest.mark.slow
+def test_the_searches_name_their_stages(monkeypatch):
+    said = set()
+
+    class Listening(progress._Line):
+        def __setattr__(self, name, value):
+            said.add(value if name == "doing" else "")
+            super().__setattr__(name, value)
+
+    monkeypatch.setattr(progress, "_Line", Listening)
+    js.optimize_loads(js.System(coupling=6e-5))
+    js.transitions(js.System())
+    assert {"iteration 2", "finding where locking ends"} <= said
+    assert any(words.startswith("finding where drifting ends (0 of 1") for words in said)

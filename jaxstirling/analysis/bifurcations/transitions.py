@@ -14,6 +14,7 @@ from ...ensemble.output import dataset
 from ...model.starts import given, running_start
 from ...model.system import System
 from ...runtime.entry import entry_point
+from ...runtime.progress import report
 from ...runtime.threads import interruptible
 from ...solve.averaging.regime import Regime
 from ...solve.options import Options
@@ -75,6 +76,7 @@ def transitions(system: System | Description, **parameters: ArrayLike) -> "xr.Da
     require_room(grid.size, family.engines)
     batch, _, units = grid.everyone()
     batch = batch.replace(coupling=np.zeros_like(batch.coupling))
+    report(doing="finding where locking ends")
     free = evaluate(batch, given(computed(running_start, batch)), _UNCOUPLED)
     estimates = interruptible(pendulum_estimates)(batch)
     backward, plans = [], {}

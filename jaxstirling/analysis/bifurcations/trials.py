@@ -20,6 +20,7 @@ from ...model.scales import Scales
 from ...model.starts import given, named_start
 from ...model.state import State
 from ...model.trig import TURN
+from ...runtime.progress import report
 from ...solve.averaging.regime import Regime
 from ...solve.options import Options
 from ..host import computed
@@ -218,7 +219,7 @@ def side_by_side(
 ) -> dict[int, Found]:
     """What a search finds under each plan. The keys are the members' places in the batch."""
     searches = {member: search(plan) for member, plan in plans.items()}
-    unbegun, found = list(plans), {}
+    unbegun, found, runs_done = list(plans), {}, 0
     answers: dict[int, Runs | None] = {}
     while answers or unbegun:
         while unbegun and len(answers) < _MOST_SEARCHES:
@@ -232,7 +233,10 @@ def side_by_side(
                 found[member] = end.value
         answers = {}
         for options, group in wanted.items():
+            so_far = f"{len(found)} of {len(plans)} found, {runs_done:,} runs"
+            report(doing=f"finding where drifting ends ({so_far})")
             answers |= _run(batch, plans, group, options)
+            runs_done += sum(len(trials.couplings) for trials in group.values())
     return found
 
 

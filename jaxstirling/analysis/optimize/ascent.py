@@ -25,6 +25,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree, Shaped
 
 from ..._checks import InputError
+from ...runtime.progress import report
 from ...runtime.threads import interruptible
 from .constraints import Limits
 from .unknowns import Points, Runs, Values
@@ -231,6 +232,7 @@ def _climb(
     gradient, held = limits.projected(here.point, here.gradient)
 
     for iteration in range(most_iterations + 1):
+        report(doing=f"iteration {iteration + 1}")
         # Stop the runs whose gradient vanishes, or whose radius has shrunk to nothing.
         cornered = radius < _SHORTEST_STEP
         arrived = (cornered | (short_steps >= _SHORT_STEPS)) & (obstacle == "")

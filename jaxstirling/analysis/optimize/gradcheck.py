@@ -16,6 +16,7 @@ from ...model.starts import checked_start
 from ...model.state import State
 from ...model.system import System
 from ...runtime.entry import entry_point
+from ...runtime.progress import report
 from ...runtime.threads import interruptible
 from ...solve.average import average
 from ...solve.averaging.regime import Regime
@@ -161,11 +162,14 @@ def gradient_check(
         system, objective, _usual(family) if parameters is None else parameters, RTOL
     )
     variables, covered = target.variables, family.has_theory and target.name == "efficiency"
+    report(doing="checking the formula")
     formula = _check_formula(family) if covered else _NO_FORMULA
 
+    report(doing="taking the gradient")
     exact, sizes = target.by_reverse_mode(variables.given, start), _sizes(variables)
     if exact.motion.regime == Regime.FAILED or not np.isfinite(exact.value):
         raise InputError(f"this system has no finite {target.name}, so no gradient to check")
+    report(doing="taking finite differences")
     differences, converged = _differences(target, start, _STEP * sizes)
     largest = max(abs(differences * sizes).max(), np.finfo(float).tiny)
     gaps = abs(exact.gradient - differences) * sizes / largest
