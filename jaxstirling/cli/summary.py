@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import listed
-from ..analysis.direction import driven_backwards
+from ..analysis.regimes import driven_backwards
 from ..solve.averaging.regime import Regime
 
 if TYPE_CHECKING:

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..analysis.direction import driven_backwards
-from ..analysis.regimes import turns
+from ..analysis.regimes import driven_backwards, turns
 from ..ensemble.output.dataset import SPECTRUM
 from ..ensemble.output.samples import STANDARD_ERROR
 from ..solve.averaging.regime import Regime

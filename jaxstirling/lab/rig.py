@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import InputError, is_traced, one_of, real_array, real_axis, real_number, require
 from ..ensemble.members.family import Description, Family
-from ..model.arrays import Parameter
+from ..model.arrays import Parameter, show
 from ..model.coupling import (
     SINE,
     CouplingFunction,
@@ -30,7 +30,6 @@ from ..model.loads import (
 from ..model.names import EDGE_WEIGHT
 from ..model.network import as_network, require_known
 from ..model.parameters import Parameters
-from ..model.show import show
 from ..model.state import State
 from ..model.system import System
 from ..model.units import BaseUnits, Units

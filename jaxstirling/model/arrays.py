@@ -12,6 +12,8 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
+from .._checks import is_traced
+
 # Inputs stay in NumPy until a program needs them, so that building one starts no device.
 NumPyOrJax: TypeAlias = Any
 
@@ -60,3 +62,11 @@ def choose(condition: Mask, yes: Tree, no: Tree) -> Tree:
 def with_floats(dtype: DTypeLike, tree: Tree) -> Tree:
     """A tree of arrays in another precision."""
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
+
+
+def show(value: Any) -> str:
+    """A short form of a number or an array, for `repr` and for messages."""
+    if not isinstance(value, (np.ndarray, Array)) or is_traced(value):
+        return repr(value)
+    digits: Any = {"float_kind": lambda x: f"{x:.6g}"}
+    return np.array2string(np.asarray(value), separator=", ", threshold=8, formatter=digits)

@@ -29,7 +29,6 @@ from .arrays import TINY, Mask, NumPyOrJax, PerEngine, PerMember, choose
 from .coupling import SINE, VISCOUS, CouplingLaw, pull
 from .dynamics import Batch
 from .network import pair_weight
-from .rotation import common_motion
 from .scales import Scales
 from .state import Crank, State
 from .trig import TURN, sincos
@@ -38,6 +37,8 @@ STARTS = ("drifting", "locked")
 # A running start exceeds the free speed by this many times the frequency at which a stopped crank
 # swings. Once would be enough to carry the crank over the top of its potential.
 _SPIN_UP = 2
+# Of Newton's method, which starts from a linear estimate that is within some percent.
+_STEPS_TO_COMMON_SPEED = 2
 # Newton's method halves its distance to a fold in each step, so this comes within 1e-6 of one.
 _NEWTON_STEPS = 12
 _SOLVED = 1e-3  # the torque left over, as a share of the largest to be balanced
@@ -102,6 +103,23 @@ def running_start(batch: Batch) -> State:
     extra = _SPIN_UP * Scales.of(batch).libration[None] * batch.sense_of_rotation()
     free = batch.free_speed()
     return State(jnp.full_like(free, np.pi), jnp.where(free * extra > 0, free, 0) + extra)
+
+
+def common_motion(batch: Batch) -> tuple[PerMember, PerEngine, PerEngine]:
+    """The locked speed, the torque that each engine has to spare at it, and each one's damping.
+
+    The coupling torques cancel in the sum over engines, so that speed solves Σ_i M_i(ω) = 0.
+    """
+    free = batch.free_speed()
+    damping = jnp.broadcast_to(batch.own_damping(), free.shape)
+    speed = (damping * free).sum(0) / damping.sum(0)
+    surplus = damping * (free - speed[None])
+    for _ in range(0 if batch.speed_is_linear else _STEPS_TO_COMMON_SPEED):
+        surplus, damping = batch.torque_and_damping(speed[None])
+        # A torque that jumps could throw the speed out of the range in which it has to lie.
+        step = jnp.clip(speed + surplus.sum(0) / damping.sum(0), free.min(0), free.max(0)) - speed
+        speed, surplus = speed + step, surplus - damping * step[None]
+    return speed, surplus, damping
 
 
 def _locked(batch: Batch, wanted: Mask) -> State:

@@ -10,7 +10,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
-from ..analysis.direction import driven_backwards
+from ..analysis.regimes import driven_backwards
 from ..ensemble.output.dataset import SPECTRUM
 from ..solve.averaging.regime import Regime
 from . import style

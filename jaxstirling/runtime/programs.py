@@ -118,7 +118,7 @@ def _make_room() -> None:
         loaded = [each for each in list(_compiled) if each.device.platform == "cpu"]
         for program in sorted(loaded, key=_last_used.__getitem__, reverse=True)[_MOST_LOADED - 1 :]:
             del _compiled[program]
-            _jitted.clear_cache()
+            _jitted.clear_cache()  # type: ignore[attr-defined]
 
 
 def _is_ours(program: Program) -> bool:

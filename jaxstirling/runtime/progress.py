@@ -23,10 +23,10 @@ from .threads import interruptible
 Run = TypeVar("Run")
 
 _PATIENCE = 2.0  # seconds after which a wait counts as long
-# The line is redrawn at this interval in seconds, and an instalment of work aims to last as long.
+# The line is redrawn at this interval in seconds, and a slice of work aims to last as long.
 # Either costs about a millisecond, so the overhead is small, and a person sees no pause.
 _MOMENT = 0.25
-_MOST_GROWTH = 8  # limits the ratio of two instalments, because a short one is timed badly
+_MOST_GROWTH = 8  # limits the ratio of two slices, because a short one is timed badly
 _COMPILING = "/jax/core/compile/"  # begins the names of JAX's events of tracing and compiling
 _WITHOUT_BAR, _WITH_BAR = "{desc} {elapsed}", "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
 
@@ -143,7 +143,7 @@ def report(share: float | None = None, doing: str = "") -> None:
         line.share, line.doing = share, doing
 
 
-def in_instalments(
+def in_slices(
     advance: Callable[[Run, int], Run], run: Run, share_done: Callable[[Run], float], least: int
 ) -> Run:
     """Call `advance(run, amount)` until `share_done` is 1. After Ctrl-C, no more is started.
@@ -152,7 +152,7 @@ def in_instalments(
         advance: Does up to so much work. How the work is divided must not change the result.
         run: The state of the computation.
         share_done: From 0 to 1.
-        least: The amount of work in the first instalment.
+        least: The amount of work in the first slice.
     """
     advance, amount, done = interruptible(advance), least, 0.0
     while done < 1:

@@ -16,7 +16,7 @@ from jax import Array
 from ..model.arrays import Mask
 from ..runtime.devices import Processor
 from ..runtime.programs import Program
-from ..runtime.progress import in_instalments
+from ..runtime.progress import in_slices
 from . import layout
 from .layout.base import Layout, in_force
 from .pool import Pool, Work, in_pieces
@@ -60,7 +60,7 @@ class LongRun(abc.ABC):
 
         def piece(these: Any, wanted: np.ndarray) -> Any:
             arrays, pool = call(_started, these, wanted)
-            return in_instalments(
+            return in_slices(
                 lambda pool, rounds: call(_resumed, these, arrays, pool, np.int64(rounds)),
                 pool,
                 lambda pool: self.share_done(these, pool),

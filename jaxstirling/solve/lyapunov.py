@@ -9,8 +9,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from .._checks import InputError, real_number, require, require_x64, whole_number
+from ..model.arrays import show
 from ..model.dynamics import Batch
-from ..model.show import show
 from ..model.starts import checked_start
 from ..model.state import State
 from ..model.system import System, checked_system

@@ -10,10 +10,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from .._checks import is_traced
-from ..model.arrays import Count, Mask, NumPyOrJax, PerEngine, PerMember, like
+from ..model.arrays import Count, Mask, NumPyOrJax, PerEngine, PerMember, like, show
 from ..model.dynamics import Batch
 from ..model.observables import Observables, Rows
-from ..model.show import show
 from ..model.state import State
 from . import sensitivities
 from .accuracy import derivative_tolerance

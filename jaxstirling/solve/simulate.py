@@ -23,7 +23,7 @@ from ..model.state import State
 from ..model.system import System, checked_system
 from ..runtime.entry import entry_point
 from ..runtime.jaxprs import on_each_device
-from ..runtime.progress import in_instalments
+from ..runtime.progress import in_slices
 from ..runtime.threads import interruptible, is_transforming
 from .autodiff.reverse import by_forward_mode
 from .constant_steps import Adams
@@ -36,7 +36,7 @@ from .simulation.trajectory import Quantities, Trajectory, quantities_along, tra
 from .stepping.adaptive import with_error_estimate
 
 _USUAL_RTOL = 1e-11
-_FIRST_INSTALMENT = 4096  # steps times engines: some milliseconds
+_FIRST_SLICE = 4096  # steps times engines: some milliseconds
 
 
 @entry_point
@@ -99,11 +99,11 @@ def simulate(
         failed, sampled, t = jax.device_get((run.failed, run.sampled, run.here.t))
         return 1.0 if failed or sampled == len(ts) else float((t - ts[0]) / (ts[-1] - ts[0]))
 
-    run = in_instalments(
+    run = in_slices(
         lambda run, steps: advance(simulation, run, np.asarray(steps)),
         interruptible(begin)(simulation),
         share_done,
-        least=max(_FIRST_INSTALMENT // engines, 1),
+        least=max(_FIRST_SLICE // engines, 1),
     )
     return trajectory_of(
         ts, interruptible(quantities_along)(simulation.conditions, ts, run.samples)

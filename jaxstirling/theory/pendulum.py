@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..model.coupling import SINE, laplacian
 from ..model.dynamics import Batch
 from ..model.network import pair_weight
-from ..model.rotation import common_motion
+from ..model.starts import common_motion
 from ..model.system import System
 from .quasilinear import checked_pair
 

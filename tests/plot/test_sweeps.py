@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.collections import QuadMesh
 
 import jaxstirling as js
-from jaxstirling.analysis.direction import driven_backwards
+from jaxstirling.analysis.regimes import driven_backwards
 
 LOCKED, DRIFTING, STALLED, FAILED = js.Regime
 STALLS, BACKWARDS = "an engine stalls", "an engine is driven backwards"

@@ -10,9 +10,8 @@ from ...ensemble.backends.local import evaluate
 from ...ensemble.members.family import Description, family_of
 from ...ensemble.members.grid import Grid, require_room
 from ...ensemble.output import dataset, provenance
-from ...model.rotation import common_motion
 from ...model.scales import Scales
-from ...model.starts import given
+from ...model.starts import common_motion, given
 from ...model.state import State
 from ...model.system import System
 from ...model.trig import TURN

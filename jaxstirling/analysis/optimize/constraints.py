@@ -8,8 +8,8 @@ from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
 from ..._checks import InputError, real_array, real_number
+from ...model.arrays import show
 from ...model.names import EDGE_WEIGHT
-from ...model.show import show
 from .scaling import PerVariable, allows, stall_loads
 from .unknowns import Points, Variables
 

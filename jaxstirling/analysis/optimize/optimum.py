@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from ... import theory
 from ..._checks import InputError
 from ...ensemble.members.family import family_of
-from ...model.show import show
+from ...model.arrays import show
 from ...model.state import State
 from ...model.system import System
 from ...solve.averaging.regime import Regime

@@ -16,9 +16,8 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from ..._checks import InputError, whole_number
-from ...model.arrays import NumPyOrJax
+from ...model.arrays import NumPyOrJax, show
 from ...model.observer import ObserveFunction
-from ...model.show import show
 from ...model.starts import STARTS, checked_start
 from ...model.state import State
 from ...runtime.entry import entry_point

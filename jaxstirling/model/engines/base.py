@@ -14,9 +14,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._checks import InputError, one_of, real_array, require
-from ..arrays import Parameter, conformed, like
+from ..arrays import Parameter, conformed, like, show
 from ..names import RESERVED
-from ..show import show
 from ..state import Crank
 from ..trig import TURN
 from .subclassing import EngineClass, adopt_defaults, registered

@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 
 from ...model.coupling import SINE, CouplingLaw, Holding, laplacian
 from ...model.dynamics import Batch
-from ...model.rotation import common_motion
+from ...model.starts import common_motion
 from ...runtime.threads import interruptible
 from .floquet import multipliers
 from .newton import Orbit, Unknowns, solve

@@ -20,8 +20,8 @@ from ...model.arrays import Mask, PerEngine, PerMember
 from ...model.coupling import SINE
 from ...model.dynamics import Batch
 from ...model.network import pair_weight
-from ...model.rotation import common_motion
 from ...model.scales import Scales
+from ...model.starts import common_motion
 from ...model.state import Crank, State
 from ...model.trig import sincos, wrap
 from . import harmonic_balance

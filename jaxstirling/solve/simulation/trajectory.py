@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ...model.show import show
+from ...model.arrays import show
 from ...model.state import Crank, State
 from .conditions import Conditions, Instant, Motion
 
