@@ -127,7 +127,7 @@ def simulate(
             "the motion left the model's range or used up its steps, and later samples are NaN; "
             "check the loads" + ", shorten --dt" * bool(noise and dt) + ", or raise --max-steps"
         )
-    last = max(np.isfinite(result["omega"].values).all(1).sum() - 1, 0)  # before any failure
+    last = max(int(np.isfinite(result["omega"].values).all(1).sum()) - 1, 0)  # before a failure
     time, omega = result["time"][last], result["omega"][last]
     work, heat = (float(np.asarray(x)[last].sum()) for x in (motion.work, motion.heat))
     elapsed = float(time) * units.speed

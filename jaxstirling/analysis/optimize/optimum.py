@@ -226,7 +226,8 @@ def _stall_margin(best: Optimum) -> float:
         motion, _ = long_run(variables, parameters, start, options)
         return turns(motion.regime) & (motion.omega * best.state.omega > 0).all(1)
 
-    heaviest = _HEAVIEST * max(abs(stall_loads(variables.family)).max() / abs(best.loads).max(), 1)
+    to_stall = float(abs(stall_loads(variables.family)).max() / abs(best.loads).max())
+    heaviest = _HEAVIEST * max(to_stall, 1)
     safe = 1.0
     while safe < heaviest:
         scan = safe * np.geomspace(1, _SCAN_SPAN, SCAN_POINTS)
