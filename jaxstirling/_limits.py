@@ -16,7 +16,7 @@ _ROOT = Path("/")
 
 
 def memory(root: Path = _ROOT) -> int:
-    """Bytes."""
+    """The most bytes that this process may use."""
     limits = [psutil.virtual_memory().total]
     for group in _groups("memory", root):
         for name in ("memory.max", "memory.limit_in_bytes"):
@@ -49,9 +49,7 @@ def _groups(controller: str, root: Path) -> list[Path]:
         match mount.split(), system.split():
             case [_, _, _, top, point, *_], ["cgroup2", *_]:
                 path_of_group = own.get("")
-            case [_, _, _, top, point, *_], ["cgroup", _, options] if controller in options.split(
-                ","
-            ):
+            case [_, _, _, top, point, *_], ["cgroup", _, flags] if controller in flags.split(","):
                 path_of_group = own.get(controller)
             case _:
                 continue

@@ -2,7 +2,6 @@
 
 import os
 import tomllib
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +11,8 @@ from ..lab.rig import UNITS, Rig
 from ..model.arrays import Parameter
 from ..model.coupling import SINE
 from ..model.loads import CONSTANT
-from ..tables.text import read_text
+from ..tables.document import read_text
 from .paths import writable
-
-if TYPE_CHECKING:
-    from ..lab.fit import Fit
 
 FORMAT_VERSION = 1
 _USUAL_LAWS = {"load_law": CONSTANT.name, "coupling_law": SINE.name}  # which a file leaves out
@@ -26,7 +22,7 @@ def load_rig(path: str | os.PathLike[str], **overrides: Parameter) -> Rig:
     """Read a rig file. Keyword arguments replace its values."""
     for name in overrides:
         one_of("rig parameter", name, ["model", *UNITS, "network", *_USUAL_LAWS])
-    content = read_text(path).content
+    content, _ = read_text(path)
     try:
         values = tomllib.loads(content.replace("−", "-").replace("\xa0", " "))
         version = values.pop("format_version", FORMAT_VERSION)
@@ -59,9 +55,3 @@ def save_rig(rig: Rig, path: str | os.PathLike[str], *, comment: str = "") -> No
         lines.append(f"{name} = {np.asarray(value).tolist()!r}{unit}")
     with replacing(writable(path, (".toml",)), keep=True) as scratch:
         scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
-
-
-def save_fit(fit: "Fit", path: str | os.PathLike[str]) -> None:
-    """Write the fitted rig, with the fit's report as its comment."""
-    report = [repr(fit), *(f"Caution: {note}" for note in fit.warnings)]
-    save_rig(fit.rig, path, comment="\n".join(report))

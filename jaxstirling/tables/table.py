@@ -11,11 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._checks import InputError, listed, shortened
+from .cells import Row, is_number, readings
 from .document import Sheet
-from .headers import Header
-from .numbers import is_number, readings
-from .rows import Row
-from .unit_spellings import factor
+from .headers import Header, factor
 
 # Each reader says here what it made of a file. The commands put that in their summary.
 log = logging.getLogger("jaxstirling.tables")
@@ -35,7 +33,7 @@ class Table:
     header_row: int = 1
     units_row: int | None = None
     counted_rows: bool = False  # the first column was taken for row numbers since it counts
-    doubts: list[str] = dataclasses.field(default_factory=list)  # warnings, once it is accepted
+    doubts: list[str] = dataclasses.field(default_factory=list)  # `accept` warns of these
 
     def take_header(
         self, cells: list[str], recognise: Callable[[Header], str | None] | None
@@ -94,7 +92,7 @@ class Table:
                     width,
                 )
         if self.delimiter == " " and any(is_number(row.cell(width - 1)) for row in self.rows):
-            for row in itertools.islice((r for r in self.rows if len(r.cells) < width), 1):
+            for row in [row for row in self.rows if len(row.cells) < width][:1]:
                 self.doubts.append(
                     f"row {row.number} lacks a cell, and spaces do not show which; it is taken "
                     "to be the last"
@@ -114,8 +112,11 @@ class Table:
         parts = [what, listed(sources, _MOST_LISTED), note]
         log.info("Read %s: %s", self.sheet.place, "; ".join(filter(None, parts)))
 
+    def header(self, column: int) -> Header:
+        return self.headers[column] if column < len(self.headers) else Header.of("")
+
     def label(self, column: int) -> str:
-        text = self.headers[column].text if column < len(self.headers) else ""
+        text = self.header(column).text
         return f"column {column + 1}" + (f" ({text!r})" if text else "")
 
     def error(self, problem: str, row: int | None = None, column: int | None = None) -> InputError:
@@ -138,12 +139,9 @@ class Table:
     def texts(self, column: int) -> list[str]:
         return [row.cell(column) for row in self.rows]
 
-    def unit(self, column: int) -> str | None:
-        return self.headers[column].unit if column < len(self.headers) else None
-
     def scale(self, column: int, si_unit: str) -> float:
         """The factor from the unit in a column's header to `si_unit`, which is also the default."""
-        unit = self.unit(column)
+        unit = self.header(column).unit
         scale = factor(unit, si_unit) if unit else 1.0
         if scale is not None:
             return scale
@@ -184,7 +182,8 @@ class Table:
                 )
             if len(set(values.values())) < 2:
                 continue
-            # Such as "1.500". A comma file's point and a semicolon file's comma are decimal marks.
+            # The cell reads both ways, as "1.500" does. Its mark is taken for a decimal mark if it
+            # is the usual one: a comma between semicolons, and a point in any other file.
             own = "." if "." in cell else ","
             usual = (own == ",") == (self.delimiter == ";") or (self.width == 1 and not quoted)
             if self.sheet.decimal is None and mark != own and (mark is not None or not usual):

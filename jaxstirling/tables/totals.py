@@ -2,22 +2,26 @@
 
 import re
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
-from .numbers import is_number, readings
-from .rows import Row
+from .cells import Row, is_number, readings
 from .table import Table
 
-_SUM = re.compile(r"(grand |sub-?)?totals?|sum|summe|gesamt|somme|suma|σ|∑", re.IGNORECASE)
-_MEAN = re.compile(r"mean|average|avg|mittel(wert)?|moyenne|promedio", re.IGNORECASE)
-_OTHER_STATISTICS: dict[str, Callable[[np.ndarray], float]] = {
+Statistic: TypeAlias = Callable[[np.ndarray], float | np.floating]
+
+# Each statistic, after a pattern for the labels that stand for it.
+_STATISTICS: dict[str, Statistic] = {
+    "(grand |sub-?)?totals?|sum|summe|gesamt|somme|suma|σ|∑": np.sum,
+    "mean|average|avg|mittel(wert)?|moyenne|promedio": np.mean,
     "median": np.median,
     "min": np.min,
     "max": np.max,
     "count": len,
-    **dict.fromkeys(("sd", "std", "stdev"), lambda values: np.std(values, ddof=1)),
+    "sd|std|stdev": lambda values: np.std(values, ddof=1),
 }
+_LABEL = re.compile("|".join(_STATISTICS), re.IGNORECASE)
 # The rows at the end that may be statistics: pandas' describe() gives eight.
 _MOST_STATISTICS = 8
 # A statistic is often shown to two or three digits only.
@@ -35,14 +39,14 @@ def drop_totals(table: Table, columns: list[int]) -> None:
     kept: list[Row] = []
     dropped, suspect = [], []
     for index, row in enumerate(table.rows):
-        label = _label(row) if kept else None
-        if label is not None:
+        if kept and (label := _label(row)):
+            statistic = next(x for key, x in _STATISTICS.items() if re.fullmatch(key, label, re.I))
             at_end = index >= len(table.rows) - _MOST_STATISTICS
-            is_total = _SUM.fullmatch(label) and not any(label in row.cell(c) for c in columns)
-            if is_total or (at_end and _agrees(row, kept, columns, _statistic(label), _ROUNDING)):
+            is_total = statistic is np.sum and not any(label in row.cell(c) for c in columns)
+            if is_total or (at_end and _agrees(row, kept, columns, statistic, _ROUNDING)):
                 dropped.append(f"row {row.number} ({label!r})")
                 continue
-            if _MEAN.fullmatch(label):
+            if statistic is np.mean:
                 suspect.append(f"row {row.number} is labelled {label!r}, but is read as data")
         kept.append(row)
     if dropped:
@@ -72,17 +76,8 @@ def _stands_out(last: Row, above: list[Row], column: int) -> bool:
 
 def _label(row: Row) -> str | None:
     """The name of a statistic, if the first, second or last cell is one."""
-    for cell in (row.cell(0), row.cell(1), row.cells[-1]):
-        word = cell.rstrip(":. ")
-        if _SUM.fullmatch(word) or _MEAN.fullmatch(word) or word.lower() in _OTHER_STATISTICS:
-            return word
-    return None
-
-
-def _statistic(label: str) -> Callable[[np.ndarray], float]:
-    if _SUM.fullmatch(label):
-        return np.sum
-    return np.mean if _MEAN.fullmatch(label) else _OTHER_STATISTICS[label.lower()]
+    words = (cell.rstrip(":. ") for cell in (row.cell(0), row.cell(1), row.cells[-1]))
+    return next(filter(_LABEL.fullmatch, words), None)
 
 
 def _value(row: Row, column: int) -> float | None:
@@ -90,11 +85,7 @@ def _value(row: Row, column: int) -> float | None:
 
 
 def _agrees(
-    row: Row,
-    above: list[Row],
-    columns: list[int],
-    statistic: Callable[[np.ndarray], float],
-    tolerance: float,
+    row: Row, above: list[Row], columns: list[int], statistic: Statistic, tolerance: float
 ) -> bool:
     """Whether each number of the row is that statistic of the numbers above it."""
     stated = {c: value for c in columns if (value := _value(row, c)) is not None}

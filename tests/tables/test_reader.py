@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxstirling as js
-from jaxstirling.tables.text import SIZE_LIMIT
+from jaxstirling.tables.document import SIZE_LIMIT
 
 CLEAN = "dT,speed (Hz)\n10,1.5\n-20.25,-3.5\n"
 

@@ -1,21 +1,26 @@
-"""Read a result's rows from CSV, also after pandas or a spreadsheet has saved them again."""
+"""Read a result from CSV, also after pandas or a spreadsheet has saved it again.
+
+The columns are parsed as the description in the header says (see `metadata.py`). Then the rows,
+which may be in any order and of which any may be missing, are folded back into the result's grid.
+"""
 
 import io
 import itertools
+import math
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..._checks import InputError
-from ...tables.numbers import readings
-from ...tables.text import SAMPLE, evident_encoding
-from ...tables.workbook import is_workbook, read_workbook
+from ...tables.cells import readings
+from ...tables.document import SAMPLE, evident_encoding, is_workbook, read_workbook
 from .csv_writer import as_text, headers_of
-from .metadata import COLUMN, ROW_COLUMN, Metadata, Variable, decode, is_own_column
+from .metadata import COLUMN, ROW_COLUMN, Metadata, Variable, conflict, decode, is_own_column
 
 # From version 3.1 on, pandas reads floats exactly without being asked.
 _PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
@@ -26,13 +31,8 @@ _MISSING = ["", "nan", "NaN", "NA", "#N/A"]
 _TRUTH = dict.fromkeys(("true", "wahr", "vrai", "verdadero", "vero", "waar"), 1)
 _TRUTH |= dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), 0)
 
-
-class ResultRows(NamedTuple):
-    """A result's values in the order of the file. Each has the shape (row,) or (row, engine)."""
-
-    description: Metadata  # of the variables that the file still has, and those added
-    values: dict[str, np.ndarray]
-    written_at: np.ndarray | None  # each row's place when it was written, if that is known
+Values = dict[str, np.ndarray]  # each variable's cells, of shape (row,) or (row, engine)
+Places = dict[str, np.ndarray]  # each row's position along each dimension
 
 
 class ResultFile:
@@ -78,10 +78,23 @@ class ResultFile:
             source, header=0, keep_default_na=False, low_memory=False, **self._dialect, **options
         )
 
-    def rows(self) -> ResultRows:
+    def dataset(self) -> xr.Dataset:
+        """Where no row is left, an axis loses that value and a grid gets a hole."""
         described = self._common_description()
-        engines, variables = described["engine"], {}
-        headers = {}
+        frame, values = self._read_columns(described)
+        count = len(frame)
+        for places in _arrangements(described["sizes"], values, self._written_at(frame), count):
+            if (result := _folded(described, values, places, count)) is not None:
+                return result
+        problem = f"{self.path} was edited or joined, and its rows no longer form a grid"
+        if described["attrs"].get("kind") != "sweep":
+            raise InputError(problem)
+        warnings.warn(f"{problem}, so each is one case", stacklevel=3)
+        return _as_cases(described, values, count)
+
+    def _read_columns(self, described: Metadata) -> tuple[pd.DataFrame, Values]:
+        """Parse the rows, and update the description for columns that were dropped or added."""
+        engines, variables, headers = described["engine"], {}, {}
         expected = [
             headers_of(n, about["dims"], engines) for n, about in described["variables"].items()
         ]
@@ -93,7 +106,7 @@ class ResultFile:
             if any(header in self._headers for header in wanted):
                 headers[name], variables[name] = wanted, about
         texts = [h for name in headers if variables[name]["dtype"] == "str" for h in headers[name]]
-        # As text, since 3.780 may have grouped digits.
+        # Integers are read as text, since the point in 3.780 may group their digits.
         counts = [h for name in headers if "int" in variables[name]["dtype"] for h in headers[name]]
         frame = self._frame(
             names=self._headers,
@@ -123,17 +136,15 @@ class ResultFile:
                 values["start"] = frame[COLUMN].map(starts).to_numpy(object)
                 variables["start"] = Variable(dims=[], dtype="str", attrs={}, coordinate=True)
         described["variables"] = variables
-        return ResultRows(described, values, self._written_at(frame))
+        return frame, values
 
     def _common_description(self) -> Metadata:
         """One description for all rows, which may have come from several results."""
+        if key := conflict(self.descriptions.values()):
+            raise InputError(f"{self.path} joins results that differ in their {key}")
         first, *others = self.descriptions.values()
         common = Metadata(**first)
         for other in others:
-            laws = "load_law", "coupling_law"
-            for key in ("kind", "model", *laws, "unit_system", "engines", "network"):
-                if other["attrs"].get(key) != first["attrs"].get(key):
-                    raise InputError(f"{self.path} joins results that differ in their {key}")
             agreed = {k: v for k, v in common["attrs"].items() if other["attrs"].get(k) == v}
             common["attrs"] = {"start": "varied"} | agreed if "start" in first["attrs"] else agreed
             common["variables"] = common["variables"] | other["variables"]
@@ -144,6 +155,7 @@ class ResultFile:
         return common
 
     def _written_at(self, frame: pd.DataFrame) -> np.ndarray | None:
+        """Each row's place when it was written, if the file still says so."""
         if ROW_COLUMN not in frame:
             return None
         if (lost := np.flatnonzero(frame[ROW_COLUMN].isna())).size:
@@ -171,7 +183,7 @@ class ResultFile:
             raise InputError(f"{self.path}, column {as_text(name)}: {error}") from None
         with np.errstate(invalid="ignore"):
             typed = values.astype(dtype)
-        # An integer has no way to be missing.
+        # A column of integers that has holes must stay one of floats.
         return typed if dtype.kind == "f" or (typed == values).all() else values
 
 
@@ -195,7 +207,7 @@ def _numbers(column: pd.Series, words: dict[str, int], whole: bool) -> np.ndarra
             found = {mark: value for mark, value in found.items() if value.is_integer()} or found
         if not found:
             return float(text)  # such as inf, or else an error that quotes it
-        # With both readings left, the mark that the cell has is its decimal mark.
+        # If the cell still reads both ways, the mark in it is taken for the decimal mark.
         return found.get("," if "," in text else ".", next(iter(found.values())))
 
     codes, cells = pd.factorize(column)
@@ -212,3 +224,68 @@ def _utf8_or_windows(path: Path) -> str:
     except UnicodeDecodeError:
         return "cp1252"
     return "utf-8"
+
+
+def _arrangements(
+    sizes: dict[str, int], values: Values, written_at: np.ndarray | None, count: int
+) -> Iterator[Places]:
+    """Where the rows may belong: where they were written, or else where their coordinates say."""
+    if written_at is None and count == math.prod(sizes.values()):
+        written_at = np.arange(count)
+    if written_at is not None and written_at.max() < math.prod(sizes.values()):
+        along = np.unravel_index(written_at, tuple(sizes.values())) if sizes else ()
+        yield {dim: _ranks(index) for dim, index in zip(sizes, along, strict=True)}
+    if sizes and all(dim in values and not pd.isna(values[dim]).any() for dim in sizes):
+        yield {dim: _ranks(values[dim]) for dim in sizes}
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _folded(description: Metadata, values: Values, places: Places, count: int) -> xr.Dataset | None:
+    """The dataset, or `None` if rows share a place or disagree about a value that they share."""
+    sizes = {dim: int(place.max()) + 1 for dim, place in places.items()}
+    taken = np.ravel_multi_index(tuple(places.values()), tuple(sizes.values())) if sizes else [0]
+    if len(np.unique(taken)) < count:
+        return None
+    result = xr.Dataset(attrs=description["attrs"])
+    for name, about in description["variables"].items():
+        dims = [dim for dim in about["dims"] if dim != "engine"]
+        if not set(dims) <= set(places):
+            return None
+        column, shape = values[name], tuple(sizes[dim] for dim in dims)
+        cell = (
+            np.ravel_multi_index([places[d] for d in dims], shape) if dims else np.zeros(count, int)
+        )
+        source = np.full(math.prod(shape), -1)  # the row that fills each cell, if there is one
+        source[cell] = np.arange(count)
+        kept = column[source]
+        if not ((kept[cell] == column) | (pd.isna(kept[cell]) & pd.isna(column))).all():
+            return None
+        if (source < 0).any():
+            kept = kept.astype(float) if kept.dtype.kind in "biu" else kept
+            kept[source < 0] = np.nan
+        attrs = dict(about["attrs"])
+        if "flag_values" in attrs:
+            attrs["flag_values"] = np.array(attrs["flag_values"], np.int8)
+        kept = kept.reshape(shape + column.shape[1:])
+        variable = xr.Variable([*dims, "engine"][: kept.ndim], kept, attrs)
+        target = result.coords if about["coordinate"] else result
+        target[name] = variable.transpose(*about["dims"])
+    if (engines := description["engine"]) is not None:
+        result.coords["engine"] = ("engine", engines) if np.ndim(engines) else engines
+    return result
+
+
+def _as_cases(description: Metadata, values: Values, count: int) -> xr.Dataset:
+    """A list of members, in which only the parameters that never change stay single values."""
+    description["variables"].pop("case", None)
+    for name, about in description["variables"].items():
+        constant = about["coordinate"] and (values[name] == values[name][0]).all()
+        about["dims"] = ["case"] * (not constant) + ["engine"] * ("engine" in about["dims"])
+        if not constant and name != "start":
+            description["attrs"].pop(name, None)
+    result = _folded(description, values, {"case": np.arange(count)}, count)
+    assert result is not None  # every row has a place of its own
+    return result.assign_coords(case=np.arange(count))

@@ -29,7 +29,7 @@ _KEY = re.compile(r"m[0-9a-f]{8}")
 # A header of an Excel table holds 255 characters. Only a large network needs longer pieces, which
 # must still fit a plain cell of 32,767 characters.
 _USUAL_PIECE, _LONGEST_PIECE, _MOST_USUAL_PIECES = 220, 30_000, 16
-_IN_HEADER, _PACKED = "in header", "z"  # how the cells of format 2 begin, unless they hold JSON
+_IN_HEADER, _PACKED = "in header", "z"  # a cell of format 2 begins so, or holds JSON
 
 Attributes: TypeAlias = dict[str, Any]  # whatever JSON holds
 
@@ -72,6 +72,15 @@ def decode(cells: Iterable[str], headers: Iterable[str]) -> dict[str, Metadata]:
     """
     pieces = sorted((each for each in headers if each.lower().startswith(_PIECE)), key=str.lower)
     return {cell: _parsed(_json_of(cell, pieces)) for cell in dict.fromkeys(cells) if cell}
+
+
+def conflict(descriptions: Iterable[Metadata]) -> str | None:
+    """A setting that joined results must share, and in which these differ."""
+    first, *others = (each["attrs"] for each in descriptions)
+    for key in ("kind", "model", "load_law", "coupling_law", "unit_system", "engines", "network"):
+        if any(other.get(key) != first.get(key) for other in others):
+            return key
+    return None
 
 
 def _json_of(cell: str, pieces: list[str]) -> str:

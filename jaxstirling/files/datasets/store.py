@@ -29,11 +29,12 @@ def save(result: object, path: str | os.PathLike[str]) -> None:
         # These load most of the package, which saving a dataset does not need.
         from ...lab.fit import Fit
         from ...lab.rig import Rig
-        from ..rigs import save_fit, save_rig
+        from ..rigs import save_rig
         from .conversion import as_dataset
 
         if isinstance(result, Fit):
-            return save_fit(result, path)
+            report = [repr(result), *(f"Caution: {note}" for note in result.warnings)]
+            return save_rig(result.rig, path, comment="\n".join(report))
         if isinstance(result, Rig):
             return save_rig(result, path)
         result = as_dataset(result)
@@ -92,12 +93,11 @@ def load(path: str | os.PathLike[str]) -> "xr.Dataset":
     try:
         if path.suffix.lower() in _TABLE_SUFFIXES:
             from .csv_reader import ResultFile
-            from .folding import fold
 
             file = ResultFile(path)
             for description in file.descriptions.values():
                 _require_known_format(description["attrs"], path)
-            return fold(file.rows(), path)
+            return file.dataset()
         result = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
     except InputError:
         raise

@@ -11,10 +11,9 @@ from ..._checks import InputError, misspelt, one_of
 from ...ensemble.members.axes import storable_name
 from ...ensemble.members.family import Family
 from ...model.starts import STARTS
-from ...tables.document import Dialect, open_sheets
+from ...tables.document import Dialect
 from ...tables.headers import Header, name_key
-from ...tables.layout import Schema
-from ...tables.reader import read_table
+from ...tables.reader import Schema, read_table
 from ...tables.table import Table
 from ...tables.totals import drop_totals
 from ..datasets.metadata import is_own_column
@@ -39,7 +38,7 @@ def open_cases(path: str | os.PathLike[str], parameters: Iterable[str], dialect:
         name = names.get(key)
         return None if name is None or (name == "start" and engine) else name + engine
 
-    table = read_table(open_sheets(path, dialect), Schema(recognise))
+    table = read_table(path, dialect, Schema(recognise))
     if not set(table.columns) - {"start"}:
         raise table.lacks(
             "a parameter", f"Head the columns with some of: load1, load2, {', '.join(parameters)}."
@@ -78,7 +77,7 @@ def read_cases(table: Table, family: Family, note: str = "") -> Cases:
             base, _ = family.split(name)
         except InputError as error:
             raise table.error(str(error), table.header_row, column) from None
-        unit = table.unit(column)
+        unit = table.header(column).unit
         if base == "coupling" and unit in ("K", "k"):  # its symbol, and not the kelvin
             table.headers[column] = table.headers[column]._replace(unit=None)
         if base == "top_temperature" and unit and name_key(unit) not in ("k", "kelvin"):

@@ -11,11 +11,11 @@ from ...model.network import Network, from_edges
 from ...model.starts import STARTS
 from ...model.state import State
 from ...tables.table import Table
-from ..datasets.metadata import COLUMN, ROW_COLUMN, Metadata, decode
+from ..datasets.metadata import COLUMN, ROW_COLUMN, Metadata, conflict, decode
 
 
 class EarlierRun(NamedTuple):
-    """What decided a result, and is in none of its columns."""
+    """The settings that decided a result, and that none of its columns holds."""
 
     start: str | State | list[str] | None  # a list has one for each row; `None` if a column has it
     network: Network | None
@@ -36,7 +36,7 @@ def computed_columns(table: Table) -> set[str]:
     """The headers under which the table holds a sweep's results, if it is one."""
     computed = {
         name
-        for description in _descriptions(table).values()
+        for description in _descriptions(table)[1].values()
         for name, about in description["variables"].items()
         if not about["coordinate"]
     }
@@ -44,12 +44,14 @@ def computed_columns(table: Table) -> set[str]:
     return {text for text in headers if {text, text.rstrip("0123456789")} & computed}
 
 
-def _descriptions(table: Table) -> dict[str, Metadata]:
+def _descriptions(table: Table) -> tuple[list[str], dict[str, Metadata]]:
+    """Each row's key, and the description that each key stands for."""
     if not is_result(table):
-        return {}
+        return [], {}
     headers = [header.text for header in table.headers]
+    keys = table.texts(headers.index(COLUMN))
     try:
-        return decode(table.texts(headers.index(COLUMN)), headers)
+        return keys, decode(keys, headers)
     except ValueError as error:
         problem = f"the result's settings are damaged ({error})"
         raise table.error(problem, None, headers.index(COLUMN)) from None
@@ -57,21 +59,16 @@ def _descriptions(table: Table) -> dict[str, Metadata]:
 
 def earlier_run(table: Table) -> EarlierRun | None:
     """The settings, if the table is a sweep's result."""
-    if not is_result(table):
-        return None
-    headers = [header.text for header in table.headers]
-    cells = table.texts(headers.index(COLUMN))
-    settings = {cell: each["attrs"] for cell, each in _descriptions(table).items()}
-    if not settings:
+    cells, descriptions = _descriptions(table)
+    settings = {cell: each["attrs"] for cell, each in descriptions.items()}
+    if cells and not settings:
         table.doubts.append(f"the column {COLUMN} is empty, so the result's start is not known")
     if not settings or any(each.get("kind") != "sweep" for each in settings.values()):
         return None
-    first = next(iter(settings.values()))
-    for key in ("network", "model", "unit_system", "engines", "load_law", "coupling_law"):
-        if any(each.get(key) != first.get(key) for each in settings.values()):
-            raise table.error(f"it joins results that differ in their {key}; run each on its own")
+    if key := conflict(descriptions.values()):
+        raise table.error(f"it joins results that differ in their {key}; run each on its own")
 
-    starts = {each["start"] for each in settings.values()}
+    first, starts = next(iter(settings.values())), {each["start"] for each in settings.values()}
     start: str | State | list[str] | None
     if "start" in table.columns or starts == {"varied"}:
         start = None

@@ -9,12 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._checks import listed
-from ...tables.document import Dialect, open_sheets
+from ...tables.cells import Row, counts_rows, is_number, whole
+from ...tables.document import Dialect
 from ...tables.graphs.nodes import are_numbers
-from ...tables.layout import Schema
-from ...tables.numbers import is_number, whole
-from ...tables.reader import read_table
-from ...tables.rows import Row, counts_rows
+from ...tables.reader import Schema, read_table
 from ...tables.table import Table
 from ...tables.totals import drop_totals
 
@@ -33,7 +31,7 @@ class LoadTable(NamedTuple):
 
 def read_loads(path: str | os.PathLike[str], unit: str, dialect: Dialect) -> LoadTable:
     """A column headed "load", or a bare column or row of numbers. `unit` is "N m" or "1"."""
-    table = read_table(open_sheets(path, dialect), _SCHEMA)
+    table = read_table(path, dialect, _SCHEMA)
     columns = table.columns
     if "load" not in columns:
         columns = _unnamed_columns(table)
@@ -109,17 +107,16 @@ def _engines(table: Table, column: int) -> tuple[list[int], tuple[str, ...]]:
     if not any(map(is_number, labels)):
         distinct = all(labels) and len(set(labels)) == len(labels)
         return rows, tuple(labels) if distinct else ()
-    seen: set[int] = set()
-    for row, label in zip(table.rows, labels, strict=True):
-        if (number := whole(label)) is None or number in seen:
+    row_of: dict[int, int] = {}
+    for row, label in enumerate(labels):
+        if (number := whole(label)) is None or number in row_of:
             problem = "is no engine's number" if number is None else "has a load already"
-            raise table.error(f"engine {label!r} {problem}", row.number, column)
-        seen.add(number)
-    numbers = [number for label in labels if (number := whole(label)) is not None]
+            raise table.error(f"engine {label!r} {problem}", table.rows[row].number, column)
+        row_of[number] = row
     if are_numbers(labels):
-        return sorted(rows, key=numbers.__getitem__), ()
-    if min(numbers) <= len(rows):
-        absent = min(set(range(1, len(rows) + 1)) - seen)
+        return [row_of[number] for number in sorted(row_of)], ()
+    if min(row_of) <= len(rows):
+        absent = min(set(range(1, len(rows) + 1)) - set(row_of))
         raise table.error(f"there is no load for engine {absent}", table.header_row, column)
     table.doubts.append(
         f"{table.label(column)} does not count from 0 or 1, so the engines are in the order of "

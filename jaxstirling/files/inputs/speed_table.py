@@ -11,13 +11,11 @@ import numpy as np
 from ..._checks import InputError, one_of
 from ...lab.measurements import Measurements
 from ...model.loads import LOAD_LAWS
-from ...tables.document import Dialect, open_sheets
-from ...tables.headers import Header, name_key
-from ...tables.layout import Schema
-from ...tables.reader import read_table
+from ...tables.document import Dialect
+from ...tables.headers import Header, absolute_zero, factor, is_unit, name_key
+from ...tables.reader import Schema, read_table
 from ...tables.table import Table
 from ...tables.totals import drop_totals
-from ...tables.unit_spellings import absolute_zero, factor, is_unit
 
 _SPEEDS = {"w", "omega", "ω", "speed", "rate", "rotationrate", "rotationspeed", "angularspeed"}
 _SPEEDS |= {"angularvelocity", "frequency", "freq", "f", "rpm", "hz", "meanspeed"}
@@ -34,7 +32,7 @@ def _plate_names(*places: str) -> set[str]:
 
 
 _HOT, _COLD = _plate_names("hot", "warm"), _plate_names("cold", "cool")
-# No plates of such an engine differ by this many kelvins, but °C and K mixed up do.
+# The plates of such an engine never differ by this many kelvins, unless °C and K were mixed up.
 _WIDEST_GAP = 200
 _GATE_LEVELS = ({"0", "1"}, {"0.0", "1.0"}, {"0,0", "1,0"}, {"false", "true"}, {"low", "high"})
 _NAMES = {
@@ -85,7 +83,7 @@ def load_measurements(
 
     by_number = any(isinstance(choice, int) for choice in chosen.values())
     schema = Schema(recognise, by_number=by_number)
-    table = read_table(open_sheets(path, Dialect(encoding, decimal)), schema)
+    table = read_table(path, Dialect(encoding, decimal), schema)
     if table.starts_like_pandas:
         table.take_header(table.rows[0].cells, None)
         table.doubts.append("the first row, 0, 1, ..., is taken for a header as pandas writes one")
@@ -101,7 +99,7 @@ def load_measurements(
     for name, column in places.items():
         if name in _PLATES:
             continue
-        if name == "speed" or (name == "sd" and not table.unit(column)):
+        if name == "speed" or (name == "sd" and not table.header(column).unit):
             values[name] *= speed_scale
         else:
             values[name] *= table.scale(column, units[name])
@@ -201,7 +199,7 @@ def _missing(table: Table, name: str, has_speed: bool) -> InputError:
 
 def _refuse_a_plate(table: Table, column: int) -> None:
     """One plate's 32 °C must not pass for a difference of 32 K."""
-    header = table.headers[column] if table.headers else Header.of("")
+    header = table.header(column)
     advice = "Give both plates' temperatures with --top-column and --bottom-column."
     if _usual_meaning(header) in _PLATES:
         problem = f"this is one plate's temperature, and not the difference delta_t. {advice}"
@@ -220,9 +218,9 @@ def _difference(
     columns = [places[name] for name in _PLATES]
     kelvins = []
     for values, own, other in zip((top, bottom), columns, columns[::-1], strict=True):
-        stated = own if table.unit(own) else other
+        stated = own if table.header(own).unit else other
         scale = table.scale(stated, "K")
-        kelvins.append(scale * (values - absolute_zero(table.unit(stated) or "K")))
+        kelvins.append(scale * (values - absolute_zero(table.header(stated).unit or "K")))
     difference = np.round(kelvins[1] - kelvins[0], 10)  # without the rounding of the two offsets
     for row in np.flatnonzero(abs(difference) > _WIDEST_GAP):
         raise table.error(
@@ -292,7 +290,7 @@ def _follows(table: Table, column: int, places: dict[str, int]) -> bool:
 
 
 def _speed_scale(table: Table, column: int, speed_unit: str | None) -> float:
-    header = table.headers[column] if table.headers else Header.of("")
+    header = table.header(column)
     stated = header.unit or (header.key if header.key in ("rpm", "hz") else None)
     from_header = factor(stated, "rad/s") if stated else None
     from_user = factor(speed_unit, "rad/s") if speed_unit else None

@@ -1,17 +1,18 @@
 """Edge lists: two nodes, by number or by name, and perhaps a weight on each row."""
 
+import ast
 import itertools
+import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._checks import listed
+from ..._checks import InputError, listed, shortened
+from ..cells import Row, counts_rows, is_number, whole
 from ..document import Sheet
-from ..layout import Schema
-from ..numbers import is_number, whole
-from ..reader import find_table
-from ..rows import Row, counts_rows
+from ..reader import Schema, find_table
 from ..table import Table
 from .nodes import MatrixEntries, Nodes, key_to, positions
 
@@ -22,6 +23,8 @@ _NAMES = {
 }
 _ENDS = ("source", "target")
 _MISSING = ("", "NA", "NaN", "nan", "#N/A")
+# NetworkX ends each line of an edge list with a dictionary of the edge's attributes.
+_DICTIONARY = re.compile(r"(?<=[\s,;|])\{(?:['\"].*)?\}(?=[ \t]*$)", re.MULTILINE)
 
 
 def read_edges(sheets: list[Sheet], bare: Table, nodes: Nodes) -> MatrixEntries:
@@ -42,9 +45,9 @@ def read_edges(sheets: list[Sheet], bare: Table, nodes: Nodes) -> MatrixEntries:
     if any(is_number(row.cell(column)) for row in table.rows for column in ends):
         _weigh_first_row(table, nodes)
         _weigh_first_column(table, ends, nodes)
-        pairs, labels, note = _numbered(table, ends, nodes)
+        pairs, note = _numbered(table, ends, nodes)
     else:
-        pairs, labels, note = _named(table, ends, nodes)
+        pairs, note = _named(table, ends, nodes)
     if len(pairs) == nodes.size and (pairs[:, 0] == pairs[:, 1]).any() and not table.wanted:
         table.doubts.append(
             "it is read as a list of edges, one of which joins a node to itself. As a "
@@ -58,11 +61,10 @@ def read_edges(sheets: list[Sheet], bare: Table, nodes: Nodes) -> MatrixEntries:
     for row, (a, b), weight in zip(table.rows, pairs.tolist(), weights.tolist(), strict=True):
         known = edges.setdefault((min(a, b), max(a, b)), weight)
         if known != weight:
+            edge = "-".join(map(row.cell, ends))
+            problem = f"the edge {edge} has the weights {known:g} and {weight:g}"
             raise table.error(
-                f"the network must be symmetric, but the edge {labels[a]}-{labels[b]} has the "
-                f"weights {known:g} and {weight:g}",
-                row.number,
-                columns["weight"],
+                f"the network must be symmetric, but {problem}", row.number, columns["weight"]
             )
     table.accept("1 edge" if len(edges) == 1 else f"{len(edges):,} edges", columns, note)
     low, high = np.array(list(edges)).T
@@ -114,7 +116,7 @@ def _kinds(row: Row) -> list[bool]:
 
 
 def _columns(table: Table, nodes: Nodes) -> dict[str, int]:
-    """The columns that headers name and, unless both ends are named, the rest in their order."""
+    """Find the ends and the weight by their headers or, unless both ends have one, by order."""
     columns = table.columns
     spare = [column for column in table.filled if column not in columns.values()]
     if set(_ENDS) <= set(columns):
@@ -179,7 +181,7 @@ def _weigh_first_column(table: Table, ends: list[int], nodes: Nodes) -> None:
 
 
 def _is_simple_graph(table: Table, ends: Sequence[int], nodes: Nodes) -> bool:
-    """Whether two columns, written as integers, name every node, and no edge twice or loop."""
+    """Whether two columns of integers name every node, and have no loop and no edge twice."""
     cells = [[row.cell(column) for column in ends] for row in table.rows]
     if not all(cell.isdecimal() for pair in cells for cell in pair):
         return False
@@ -189,10 +191,8 @@ def _is_simple_graph(table: Table, ends: Sequence[int], nodes: Nodes) -> bool:
     return complete and len(edges) == len(cells) and all(len(edge) == 2 for edge in edges)
 
 
-def _numbered(
-    table: Table, ends: list[int], nodes: Nodes
-) -> tuple[Int[np.ndarray, "row 2"], Sequence[object], str]:
-    """The rows' nodes counted from 0, each node's label, and a note on the counting."""
+def _numbered(table: Table, ends: list[int], nodes: Nodes) -> tuple[Int[np.ndarray, "row 2"], str]:
+    """The rows' nodes counted from 0, and a note on the counting."""
     numbers: Float[np.ndarray, "2 row"] = table.numbers(ends)
     size, noun = nodes.size, nodes.noun
     lowest = 0 if (numbers == 0).any() else 1
@@ -210,13 +210,10 @@ def _numbered(
             f"it names neither {noun} 0 nor {noun} {size}; it is read as counting from 1, which "
             f"leaves {noun} {size} uncoupled"
         )
-    note = f"{noun}s count from {lowest}"
-    return numbers.T.astype(int) - lowest, range(lowest, lowest + size), note
+    return numbers.T.astype(int) - lowest, f"{noun}s count from {lowest}"
 
 
-def _named(
-    table: Table, ends: list[int], nodes: Nodes
-) -> tuple[Int[np.ndarray, "row 2"], Sequence[object], str]:
+def _named(table: Table, ends: list[int], nodes: Nodes) -> tuple[Int[np.ndarray, "row 2"], str]:
     """As `_numbered`, for nodes that have names."""
     for row, column in itertools.product(table.rows, ends):
         if row.cell(column) in _MISSING:
@@ -234,8 +231,44 @@ def _named(
             "last uncoupled"
         )
     place = dict(zip(names, places, strict=True))
-    labels = [""] * nodes.size
-    for name, position in place.items():
-        labels[position] = name
     pairs = np.array([[place[name] for name in pair] for pair in cells])
-    return pairs, labels, key_to(names, places, nodes)
+    return pairs, key_to(names, places, nodes)
+
+
+def with_plain_weights(sheet: Sheet) -> Sheet:
+    """The text with each dictionary replaced by its weight, which is 1 if it has none."""
+    keys: set[object] = set()
+
+    def weight(found: re.Match[str]) -> str:
+        try:
+            attributes = _attributes(found[0])
+            keys.update(attributes)
+            value = _number(attributes["weight"]) if "weight" in attributes else 1.0
+        except (SyntaxError, ValueError, TypeError):
+            row = sheet.content.count("\n", 0, found.start()) + 1
+            raise InputError(
+                f"{sheet.place}, row {row}: cannot read a weight from {shortened(found[0])}"
+            ) from None
+        return repr(value).replace(".", sheet.decimal or ".")
+
+    content = _DICTIONARY.sub(weight, sheet.content)
+    if keys and "weight" not in keys:
+        warnings.warn(
+            f"{sheet.place}: no attribute is named weight, so all weights are 1", stacklevel=2
+        )
+    return sheet._replace(content=content)
+
+
+def _attributes(text: str) -> dict[object, ast.expr]:
+    # NetworkX's own reader fails on the "np.float64(0.5)" that its writer produces.
+    tree = ast.parse(text, mode="eval").body
+    if not isinstance(tree, ast.Dict):
+        raise ValueError(text)
+    return {ast.literal_eval(k): v for k, v in zip(tree.keys, tree.values, strict=True) if k}
+
+
+def _number(node: ast.expr) -> float:
+    match node:
+        case ast.Call(func=ast.Attribute(value=ast.Name(id="np")), args=[inner]):
+            return float(ast.literal_eval(inner))
+    return float(ast.literal_eval(node))

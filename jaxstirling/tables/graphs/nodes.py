@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._checks import InputError, listed
-from ..numbers import whole
+from ..cells import whole
 
 _MOST_LISTED = 20  # names in a summary
 
