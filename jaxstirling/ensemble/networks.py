@@ -1,17 +1,22 @@
-"""Networks as an axis of a sweep. Members that run together share one, so each is swept alone."""
+"""Networks as an axis of a sweep.
+
+Members that run together share their network. So each network gets a sweep of its own, and the
+results are joined. A checkpoint then holds the networks' labels, and a folder for each.
+"""
 
 import contextlib
 import json
 import os
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._checks import InputError
+from ..model.names import EDGE_WEIGHT
 from ..model.system import System
 from ..runtime.progress import report
-from .checkpoint import Checkpoint
+from .checkpoint import open_checkpoint
 from .members.family import Description, family_of
 from .output.columns import SINGLE
 
@@ -54,29 +59,50 @@ def over_networks(
     system: System | Description,
     networks: dict[str, object],
     checkpoint: str | os.PathLike[str] | None,
+    earlier: list[str],
+    keywords: dict[str, Any],
 ) -> "xr.Dataset":
-    """Call `sweep(system, checkpoint=)` with each network, and join the results along a first axis.
-
-    A checkpoint then holds the labels, and a folder for each network.
-    """
-    import xarray as xr
-
+    """Call `sweep` with each network. Their axis follows those of the `earlier` parameters."""
+    cases = keywords["cases"]
+    if not keywords["grid"] and cases is None:
+        raise InputError(
+            "a list of networks cannot be zipped with grid=False; give the other axes as a table, "
+            "cases=, whose rows are then run on every network"
+        )
+    if any(name.startswith((EDGE_WEIGHT, NETWORK)) for name in keywords["gradients"]):
+        raise InputError(
+            f"gradients by {EDGE_WEIGHT} need one network, since each has other edges; run a sweep "
+            "for each"
+        )
+    if NETWORK in getattr(cases, "columns", ()):
+        raise InputError("network is given twice, as a column of cases and as an argument")
     systems = [system.replace(network=network) for network in networks.values()]
     for each in systems:
-        family_of(each)  # so that a faulty network is refused before any is run
+        family_of(each)  # refuses a faulty network before any is run
+
     parts = []
     with contextlib.ExitStack() as stack:
         store = checkpoint and stack.enter_context(
-            Checkpoint(checkpoint, {"networks": list(networks)}, chunks=0)
+            open_checkpoint(checkpoint, {"networks": list(networks)}, chunks=0)
         )
         for number, (label, each) in enumerate(zip(networks, systems, strict=True)):
-            report(number / len(systems), label)
+            report(number / len(networks), label)
             folder = store.folder / f"network-{number + 1}" if store else checkpoint
-            parts.append(sweep(each, checkpoint=folder))
+            parts.append(sweep(each, checkpoint=folder, **keywords))
+
+    dims = list(parts[0]["power"].dims)
+    ahead = {dim for name in earlier if name in parts[0].coords for dim in parts[0][name].dims}
+    ahead |= set(dims[:1] if cases is not None else ())
+    dims.insert(len(ahead & set(dims)), NETWORK)
+    return _joined(parts, list(networks)).transpose(*dims, ...)
+
+
+def _joined(parts: list["xr.Dataset"], labels: list[str]) -> "xr.Dataset":
+    import xarray as xr
 
     settings = parts[0].attrs | {
         NETWORK: "varied",
-        "networks": json.dumps(dict(zip(networks, (x.attrs[NETWORK] for x in parts), strict=True))),
+        "networks": json.dumps(dict(zip(labels, (x.attrs[NETWORK] for x in parts), strict=True))),
         "device": "; ".join(dict.fromkeys(part.attrs["device"] for part in parts)),
         **{name: sum(x.attrs[name] for x in parts) for name in ("chunks", "members_resumed")},
     }
@@ -87,4 +113,4 @@ def over_networks(
         ]
     joined = xr.concat(parts, NETWORK, "all", "minimal", compat="override", join="exact")
     joined.attrs = settings
-    return joined.assign_coords({NETWORK: list(networks)})
+    return joined.assign_coords({NETWORK: labels})

@@ -4,27 +4,24 @@ import contextlib
 import dataclasses
 import functools
 import os
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._checks import InputError, whole_number
-from ..model.names import EDGE_WEIGHT
 from ..model.observer import ObserveFunction
 from ..model.state import State
 from ..model.system import System
 from ..runtime import devices
 from ..runtime.entry import entry_point
 from ..runtime.progress import report
-from ..solve.options import Options, Sampling, checked_count, checked_options, warn_of_undecided
+from ..solve.options import Options, checked_count, checked_options, warn_of_undecided
 from . import networks
-from .backends import cluster
-from .backends import local as chunks
-from .checkpoint import Checkpoint
+from .backends import cluster, local
+from .checkpoint import Checkpoint, open_checkpoint
 from .members import noise
-from .members.derivatives import checked_names
+from .members.derivatives import checked_names, derivatives_of
 from .members.family import Description, family_of
 from .members.grid import Grid, require_room
 from .output import dataset, provenance, requested, samples
@@ -37,16 +34,9 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-    Devices: TypeAlias = str | jax.Device | Sequence[jax.Device] | None
-
-# Each Lyapunov exponent shrinks the chunks this many times, so that one still takes about a second.
-_SMALLER_PER_EXPONENT = 8
-_SMALLER_WITH_NOISE = 4  # counted in samples, for the same reason
-
-# Takes a function that gives the members of some chunks, and the numbers of the chunks to run.
-_Run: TypeAlias = Callable[..., Iterator[tuple[chunks.Numbers, Columns]]]
-# Gives the chunk of some indices, and what turns its results into those to be kept.
-_Prepare: TypeAlias = Callable[[np.ndarray], tuple[chunks.Chunk, Callable[[Columns], Columns]]]
+# A chunk should take about a second. So it holds 8 times fewer members for each Lyapunov exponent,
+# and 4 times fewer noisy samples than members without noise.
+_SMALLER_PER_EXPONENT, _SMALLER_WITH_NOISE = 8, 4
 
 
 @entry_point
@@ -63,7 +53,7 @@ def sweep(
     observe: ObserveFunction | None = None,
     lyapunov: bool | int = False,
     precision: str = "auto",
-    device: "Devices" = None,
+    device: "str | jax.Device | Sequence[jax.Device] | None" = None,
     threads: int | None = None,
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -130,16 +120,16 @@ def sweep(
     """
     settings = checked_options(rtol, max_steps, solver, gradients, precision)
     if networks.NETWORK in parameters:
-        names = list(parameters)
-        given, earlier = parameters.pop(networks.NETWORK), names[: names.index(networks.NETWORK)]
-        how = {"max_steps": max_steps, "solver": solver, "precision": precision}
-        what = {"grid": grid, "cases": cases, "observe": observe, "lyapunov": lyapunov}
-        place = {"device": device, "threads": threads, "chunk_size": chunk_size, "client": client}
-        keywords: dict[str, Any] = how | what | place | parameters
-        one = functools.partial(
-            sweep, start=start, rtol=rtol, gradients=settings.gradients, **keywords
-        )
-        return _with_networks(one, system, given, earlier, checkpoint)
+        family_of(system)  # refuses anything but a system or a rig
+        earlier = list(parameters)[: list(parameters).index(networks.NETWORK)]
+        network = parameters.pop(networks.NETWORK)
+        if several := networks.labelled_networks(network):
+            parameters.update(start=start, grid=grid, cases=cases, observe=observe)
+            parameters.update(rtol=rtol, max_steps=max_steps, solver=solver, precision=precision)
+            parameters.update(gradients=settings.gradients, lyapunov=lyapunov)
+            parameters.update(device=device, threads=threads, chunk_size=chunk_size, client=client)
+            return networks.over_networks(sweep, system, several, checkpoint, earlier, parameters)
+        system = system.replace(network=network)
 
     family, parameters, sampling = noise.with_noise(
         family_of(system).observing(observe), parameters, cases
@@ -160,40 +150,35 @@ def sweep(
     )
     asked = requested.results(members, settings.gradients)
     further = 2 * settings.lyapunov + sum(each.size for each in asked.values())
-    # A chunk is made of members or, with noise, of groups of a member's samples.
-    if sampling is None:
-        groups, runs, smaller = 1, 1, _SMALLER_PER_EXPONENT * settings.lyapunov or 1
-        prepare: _Prepare = functools.partial(_averages, members, settings, asked)
-    else:
-        _require_fit_for_noise(settings, [*members.sizes, *asked])
-        groups = noise.groups_per_member(members, sampling)
+    # Chunks are made of groups of runs. Without noise, each member is one group of one run.
+    groups, runs, smaller = 1, 1, _SMALLER_PER_EXPONENT * settings.lyapunov or 1
+    if sampling is not None:
+        samples.require_fit_for_noise(settings, [*members.sizes, *asked])
+        groups = samples.groups_per_member(members, sampling)
         runs, smaller = sampling.samples // groups, _SMALLER_WITH_NOISE
         further = samples.numbers_per_member(family.engines, further)
-        prepare = functools.partial(_noisy, members, sampling)
     require_room(members.size, family.engines, further)
-    size = members.size * groups
-    if chunk_size is not None:
-        chunk_size = whole_number("chunk_size", chunk_size)
+    if chunk_size is None:
+        chunk_size = max(local.usual_chunk_size(family.engines) // (smaller * runs), 1)
+    chunk_size, size = whole_number("chunk_size", chunk_size), members.size * groups
     if threads is not None:
         threads = whole_number("threads", threads)
 
     with contextlib.ExitStack() as stack:
         if client is None:
             placement = stack.enter_context(devices.placed(device))
-            workers = threads or chunks.side_by_side(placement.first)
-            run: _Run = functools.partial(
-                chunks.run_locally, options=settings, threads=threads, meanwhile=dataset.warm_up
-            )
+            workers = threads or local.side_by_side(placement.first)
+            run = functools.partial(local.run_locally, threads=threads, meanwhile=dataset.warm_up)
         else:
-            workers, run = _on_cluster(settings, device, threads, client)
-        if chunk_size is None:
-            chunk_size = max(chunks.usual_chunk_size(family.engines) // (smaller * runs), 1)
-        count, store = chunks.chunk_count(size, family.engines * runs, chunk_size, workers), None
+            workers = cluster.side_by_side(client, device, threads)
+            run = functools.partial(cluster.run_on_cluster, device=device, client=client)
+        count, store = local.chunk_count(size, family.engines * runs, chunk_size, workers), None
         if checkpoint is not None:
             identity = provenance.fingerprint(members, settings)
-            store = stack.enter_context(Checkpoint(checkpoint, identity, count))
+            store = stack.enter_context(open_checkpoint(checkpoint, identity, count))
             count = store.chunks
-        results, resumed = _collect(prepare, size, settings, run, count, store)
+        members_at = functools.partial(_members_at, members, settings, asked)
+        results, resumed = _collect(run, members_at, settings, local.divided(size, count), store)
 
     where = f"Dask cluster, {device or 'default'} devices" if client else placement.described()
     history = {"device": where, "chunks": count, "members_resumed": resumed // groups}
@@ -201,11 +186,9 @@ def sweep(
         history["precision"] = "single, finished in double"
     elif SINGLE in results:
         warn_of_undecided((results[SINGLE] & ~results["converged"]).sum())
+    variables = (samples if sampling else requested).variables(results, asked, members)
     described = provenance.described(members, settings)
-    if sampling is None:
-        variables = requested.variables(results, asked, members)
-    else:
-        variables = samples.variables(results, asked, members)
+    if sampling is not None:
         described = samples.described(described, sampling)
     result = dataset.assemble(
         "sweep", variables, members.coordinates(), family, described | history
@@ -213,71 +196,19 @@ def sweep(
     return result.set_index(members.given.levels) if members.given.levels else result
 
 
-def _with_networks(
-    one: "functools.partial[xr.Dataset]",
-    system: System | Description,
-    given: object,
-    earlier: list[str],
-    checkpoint: str | os.PathLike[str] | None,
-) -> "xr.Dataset":
-    """The sweep `one` on a network, or on an axis of them that follows the `earlier` parameters."""
-    family_of(system)  # which refuses anything but a system or a rig
-    if (several := networks.labelled_networks(given)) is None:
-        return one(system.replace(network=given), checkpoint=checkpoint)
-    if not one.keywords["grid"] and one.keywords["cases"] is None:
-        raise InputError(
-            "a list of networks cannot be zipped with grid=False; give the other axes as a table, "
-            "cases=, whose rows are then run on every network"
-        )
-    if any(name.startswith((EDGE_WEIGHT, networks.NETWORK)) for name in one.keywords["gradients"]):
-        raise InputError(
-            f"gradients by {EDGE_WEIGHT} need one network, since each has other edges; run a sweep "
-            "for each"
-        )
-    if networks.NETWORK in getattr(one.keywords["cases"], "columns", ()):
-        raise InputError("network is given twice, as a column of cases and as an argument")
-    joined = networks.over_networks(one, system, several, checkpoint)
-    dims = list(joined["power"].dims[1:])
-    ahead = {dim for name in earlier if name in joined.coords for dim in joined[name].dims}
-    ahead |= set(dims[:1] if one.keywords["cases"] is not None else ())
-    dims.insert(len(ahead & set(dims)), networks.NETWORK)
-    return joined.transpose(*dims, ...)
-
-
-def _require_fit_for_noise(settings: Options, names: list[str]) -> None:
-    """Refuse the options that noise would ignore, and names that its results need."""
-    usual = Options()
-    for name, advice in {
-        "rtol": "give more samples for a smaller error, or dt for shorter steps",
-        "max_steps": "the duration decides the steps",
-        "solver": "simulate(..., noise=, key=) takes one",
-        "gradients": "take differences, since all members have the same noise",
-        "lyapunov": "run a sweep without noise for the exponents",
-    }.items():
-        if vars(settings)[name] != vars(usual)[name]:
-            raise InputError(f"{name} cannot be given with noise; {advice}")
-    if settings.precision == "single":
-        raise InputError("precision cannot be 'single' with noise, whose steps are in double")
-    if taken := [name for name in names if samples.is_result(name)]:
-        raise InputError(f"{taken[0]!r} is the name of a result of a noisy sweep; rename it")
-
-
-def _averages(
+def _members_at(
     members: Grid, settings: Options, asked: dict[str, requested.Requested], index: np.ndarray
-) -> tuple[chunks.Chunk, Callable[[Columns], Columns]]:
+) -> local.Chunk:
+    """The members at some indices or, with noise, the groups of samples."""
+    if settings.sampling is not None:
+        batch, start, groups = samples.groups_at(members, settings.sampling, index)
+        return local.Chunk(batch, start, groups=groups)
     batch, start, units = members.members(index)
-    by = members.derivatives(index, settings.gradients) if settings.gradients else None
-    chunk = (
-        chunks.Chunk(batch, start) if by is None else chunks.Chunk(by.batch, start, by.gradients)
-    )
-    return chunk, lambda columns: requested.in_user_units(columns, asked, units, by)
-
-
-def _noisy(
-    members: Grid, sampling: Sampling, index: np.ndarray
-) -> tuple[chunks.Chunk, Callable[[Columns], Columns]]:
-    batch, start, units = members.members(index // noise.groups_per_member(members, sampling))
-    return chunks.Chunk(batch, start, groups=noise.groups_of(members, sampling, index, units)), dict
+    finish = functools.partial(requested.in_user_units, asked, units)
+    if not settings.gradients:
+        return local.Chunk(batch, start, finish=finish)
+    by = derivatives_of(members.family, members.values(index), len(index), settings.gradients)
+    return local.Chunk(by.batch, start, by.gradients, functools.partial(finish, by=by))
 
 
 def _exponents(lyapunov: object, engines: int) -> int:
@@ -286,63 +217,33 @@ def _exponents(lyapunov: object, engines: int) -> int:
     return checked_count("lyapunov", lyapunov, engines)
 
 
-def _on_cluster(
-    settings: Options, device: "Devices", threads: int | None, client: "Client"
-) -> tuple[int, _Run]:
-    """How many chunks a cluster runs at once, and how."""
-    if threads is not None:
-        raise InputError("threads has no effect with a client; set the workers' threads instead")
-    if not isinstance(device, str | None):
-        raise InputError(f"with a client, device must be a name such as 'gpu', got {device!r}")
-    run = functools.partial(cluster.run_on_cluster, settings=settings, device=device, client=client)
-    return max(cluster.worker_threads(client), 1), run
-
-
 def _collect(
-    prepare: _Prepare,
-    size: int,
+    run: Callable[..., Any],
+    members_at: Callable[[np.ndarray], local.Chunk],
     settings: Options,
-    run: _Run,
-    count: int,
+    chunks: list[range],
     store: Checkpoint | None,
 ) -> tuple[Columns, int]:
-    """The results of all `count` chunks, and how many of their `size` entries were resumed."""
+    """Fetch the stored chunks and run the rest. Returns the results, and how many were fetched."""
     results: Columns = {}
-    names: dict[int, set[str]] = {}
-    remaining, resumed = [], 0
+    names: dict[range, set[str]] = {}
 
-    def keep(number: int, columns: Columns) -> None:
-        place(results, columns, number, count, size)
-        names[number] = set(columns)
+    def keep(chunk: range, columns: Columns) -> None:
+        place(results, columns, chunk)
+        names[chunk] = set(columns)
+        report(len(names) / len(chunks))
 
-    for number in range(count):
+    report(0)
+    for chunk in chunks:
+        columns = store.fetch(chunk.start) if store else None
         # A card may have chosen single precision for a chunk, which will not do for "double".
-        columns = store.fetch(number) if store else None
         if columns and not (settings.precision == "double" and SINGLE in columns):
-            keep(number, columns)
-            resumed += len(range(number, size, count))
-        else:
-            remaining.append(number)
-
-    finishing: dict[chunks.Numbers, Callable[[Columns], Columns]] = {}
-
-    def chunk(numbers: chunks.Numbers) -> chunks.Chunk:
-        prepared, finishing[numbers] = prepare(chunks.chunk_members(numbers, count, size))
-        return prepared
-
-    report(len(names) / count)
-    with contextlib.closing(run(chunk, remaining)) as finished:  # type: ignore[type-var]
-        for numbers, together in finished:
-            together = finishing.pop(numbers)(together)
-            for number, columns in chunks.each_chunk(numbers, together, count, size):
-                if store:
-                    store.store(number, columns)
-                keep(number, columns)
-            report(len(names) / count)
-    if incomplete := mark_missing(results, names):
-        warnings.warn(
-            f"some of the checkpoint's chunks are from another version, which did not compute "
-            f"{', '.join(incomplete)}; these are NaN there. A new folder computes all afresh.",
-            stacklevel=4,
-        )
+            keep(chunk, columns)
+    resumed, remaining = sum(map(len, names)), [chunk for chunk in chunks if chunk not in names]
+    with contextlib.closing(run(members_at, settings, remaining)) as finished:
+        for chunk, columns in finished:
+            if store:
+                store.store(chunk.start, columns)
+            keep(chunk, columns)
+    mark_missing(results, names)
     return results, resumed

@@ -131,8 +131,9 @@ def test_bad_axes_are_refused(no_computing, given, message):
     ],
 )
 def test_likely_slips_get_a_warning(given, message):
-    with pytest.warns(UserWarning, match=message):
+    with pytest.warns(UserWarning, match=message) as caught:
         js.sweep(SYSTEM, max_steps=1, **given)
+    assert caught[0].filename == __file__
 
 
 def test_log_spaced_axes():

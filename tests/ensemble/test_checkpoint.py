@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import jaxstirling as js
-from jaxstirling.ensemble import checkpoint, folder_lock
+from jaxstirling.ensemble import checkpoint
 from jaxstirling.ensemble.members.family import family_of
 from jaxstirling.ensemble.members.grid import Grid
 from jaxstirling.ensemble.output.provenance import fingerprint
@@ -168,9 +168,9 @@ def test_without_flock_a_live_run_keeps_its_folder_and_a_dead_one_loses_it(
         raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr("fcntl.flock", cannot)
-    monkeypatch.setattr(folder_lock, "LEASE", 0.6)
+    monkeypatch.setattr(checkpoint, "LEASE", 0.6)
     js.sweep(js.System(), checkpoint=tmp_path, **SMALL)
-    with folder_lock.locked(tmp_path):
+    with checkpoint.locked(tmp_path):
         lease = (tmp_path / "lock.lease").read_text()
         with pytest.raises(ValueError, match="in use"):
             js.sweep(js.System(), checkpoint=tmp_path, **SMALL)

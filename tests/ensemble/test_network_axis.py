@@ -40,6 +40,11 @@ def test_a_dict_names_them_and_a_table_comes_first():
     )
 
 
+def test_a_sweep_on_one_given_network_reports_its_progress(capsys):
+    js.sweep(js.System(), network="chain", progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("suffix", ["nc", "csv"])
 def test_it_is_saved_loaded_and_drawn(result, tmp_path, suffix):
     js.save(result, path := tmp_path / f"networks.{suffix}")

@@ -13,12 +13,14 @@ from concurrent.futures import CancelledError
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ..._checks import InputError
 from ..._version import __version__
 from ...runtime import devices
 from ...solve.options import Options
 from ..output.columns import Columns
-from .local import Chunk, Numbers, run_chunk
+from .local import Chunk, indices, run_chunk
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -59,10 +61,18 @@ def connect(address: str) -> "Client":
         ) from None
 
 
-def worker_threads(client: "Client") -> int:
-    """How many chunks the cluster can run at once, as of now."""
+def side_by_side(client: "Client", device: object, threads: int | None) -> int:
+    """Check a sweep's options for a cluster, and count the chunks that it can run at once."""
+    if threads is not None:
+        raise InputError("threads has no effect with a client; set the workers' threads instead")
+    if not isinstance(device, str | None):
+        raise InputError(f"with a client, device must be a name such as 'gpu', got {device!r}")
     if not isinstance(client, _distributed().Client):
         raise InputError(f"client must be a dask.distributed.Client, got {type(client).__name__}")
+    return max(_worker_threads(client), 1)
+
+
+def _worker_threads(client: "Client") -> int:
     if client.status != "running":
         raise InputError(f"client is {client.status}: it has no Dask scheduler that answers")
     try:
@@ -93,10 +103,10 @@ def _on_worker(chunk: Chunk, options: Options, device: str | None) -> Columns:
 
 
 def _guarded(work: Callable[[], Columns] | None) -> Callable[[], Columns | str | None]:
-    """A task that does the work only under this version, and otherwise returns the worker's.
+    """A task that does the work if the worker has this version, and else returns its version.
 
-    It travels by value, and the work inside it as bytes, since another version may lack the
-    very modules that the work refers to.
+    The task is pickled by value and holds the work as bytes, because a worker of another version
+    may lack the modules that are needed to unpickle the work.
     """
     import cloudpickle
 
@@ -132,15 +142,15 @@ class _Watch:
     def __init__(self, client: "Client") -> None:
         self._client, self._timeout = client, _worker_timeout()
         self._lost_at: float | None = None
-        # A batch system may take hours to start the first, so that wait has no limit.
-        self._had_workers = bool(worker_threads(client))
+        # A batch system may take hours to start the first worker, so that wait has no limit.
+        self._had_workers = bool(_worker_threads(client))
         if not self._had_workers:
             warnings.warn("the Dask cluster has no workers yet; waiting for some", stacklevel=4)
 
     def threads(self) -> int:
         """The workers' threads, as of now."""
         try:
-            threads = worker_threads(self._client)
+            threads = _worker_threads(self._client)
         except InputError as error:
             raise ConnectionError(f"the Dask scheduler has stopped: {error}") from None
         if threads:
@@ -161,28 +171,28 @@ class _Watch:
 
 
 def run_on_cluster(
-    members_of: Callable[[Numbers], Chunk],
-    numbers: Iterable[int],
-    settings: Options,
+    members_at: Callable[[np.ndarray], Chunk],
+    options: Options,
+    chunks: Iterable[range],
     device: str | None,
     client: "Client",
-) -> Iterator[tuple[Numbers, Columns]]:
-    """Yield each chunk's number and results as it finishes. Dask reruns a lost worker's chunks."""
+) -> Iterator[tuple[range, Columns]]:
+    """Yield chunks with their results as they finish. Dask reruns a lost worker's chunks."""
     distributed, watch = _distributed(), _Watch(client)
-    # Each task checks again, for the workers that join later.
+    # Check the workers' versions now. Each task checks again, since workers may join later.
     for address, found in client.run(_guarded(None), on_error="ignore").items():
         if isinstance(found, str):
             raise _other_version(f"the Dask worker {address}", found)
-    waiting = iter(numbers)
-    running: dict[Future, int] = {}
+    waiting = iter(chunks)
+    running: dict[Future, range] = {}
     finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
     try:
         while True:
             room = max(_LEAST_QUEUED, _QUEUED_PER_THREAD * watch.threads()) - len(running)
-            for number in itertools.islice(waiting, max(room, 0)):
-                work = functools.partial(_on_worker, members_of((number,)), settings, device)
+            for chunk in itertools.islice(waiting, max(room, 0)):
+                work = functools.partial(_on_worker, members_at(indices(chunk)), options, device)
                 future = client.submit(_guarded(work), pure=False)
-                running[future] = number
+                running[future] = chunk
                 future.add_done_callback(finished.put)
             if not running:
                 return
@@ -198,7 +208,7 @@ def run_on_cluster(
                 continue
             if isinstance(columns, str):
                 raise _other_version("a Dask worker", columns)
-            yield (running.pop(future),), columns
+            yield running.pop(future), columns
     except (CancelledError, distributed.KilledWorker) as error:
         raise ConnectionError(
             "the Dask cluster lost a chunk: its scheduler stopped, or its workers keep dying "

@@ -1,8 +1,11 @@
 """Run chunks of members on this machine's cores and cards.
 
-A chunk suits one core. A card takes many chunks at once, so a checkpoint need not care which of the
-two made one. Unless a device has been named, the cores begin alone. If the chunks that remain would
-take them longer than a card needs to compile, the cards are made ready meanwhile, and then join.
+Of n chunks, chunk k is the members `range(k, members, n)`. It takes them from all over the grid, so
+that chunks cost about the same. A core runs one chunk at a time and a card runs many together, so a
+checkpoint need not know which of the two computed a chunk.
+
+Unless a device has been named, the cores begin alone. If the chunks that remain would take them
+longer than a card needs to compile, the cards are made ready meanwhile, and then join.
 """
 
 import collections
@@ -14,32 +17,28 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, wait
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..._limits import cores
-from ...model.arrays import NumPyOrJax
 from ...model.dynamics import Batch
 from ...model.starts import Start, given
 from ...model.state import State
 from ...runtime import devices
-from ...runtime.devices import Placement, Processor
+from ...runtime.devices import Processor
 from ...runtime.threads import GLANCE, Job
 from ...solve import driver, layout
 from ...solve.layout.cpu import Cpu
 from ...solve.options import Options
 from ...solve.outcome import Problem, Request
-from ...solve.pool import map_members
 from ...solve.sensitivities import Gradients
-from ..members.noise import Groups
 from ..output import samples
-from ..output.columns import Columns, columns_of, place
+from ..output.columns import Columns, columns_of, for_each_member, place
 
-Numbers: TypeAlias = tuple[int, ...]  # of the chunks that are run together
-
-_FEWEST = 64  # engines that repay a thread of their own, which takes a millisecond to start
+# A thread takes a millisecond to start, so it pays only for at least this many engines.
+_FEWEST = 64
 _THREADS_PER_CARD = 2  # so that one prepares and finishes a batch while the other's is running
 # Loading a card's stored program, and its first batch, take about this share of compiling it.
 _LOADING = 0.1
@@ -50,29 +49,16 @@ class Chunk(NamedTuple):
 
     batch: Batch
     start: Start
-    gradients: Gradients | None = None  # by default, by the batch's own parameters in the options
-    groups: Groups | None = None  # in a noisy sweep, the samples to run of each member
-
-    def part(self, index: NumPyOrJax) -> "Chunk":
-        """Some of the members."""
-
-        def pick(leaf: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(leaf, (*leaf.shape[:-1], self.batch.members))[..., index]
-
-        gradients = self.gradients
-        if gradients is not None:
-            gradients = gradients._replace(directions=map_members(pick, gradients.directions))
-        return Chunk(self.batch.map(pick), jax.tree.map(pick, self.start), gradients)
+    gradients: Gradients | None = None  # by default, by the parameters that the options name
+    finish: Callable[[Columns], Columns] = dict  # turns the solver's results into those to be kept
+    groups: samples.Groups | None = None  # in a noisy sweep, the samples to run of each member
 
     def problem(self, options: Options) -> tuple[Problem, dict[str, int | slice]]:
         """The solver's input, and which of its directions belong to which parameter."""
         directions, places = self.gradients or Gradients.by(self.batch, options.gradients)
         asked = (np.full(1, each) for each in (options.rtol, options.max_steps, True))
-        problem = jax.tree.map(
-            np.asarray, Problem(self.batch, Request(self.start, *asked), directions)
-        )
-        size = self.batch.members
-        return map_members(lambda x: np.broadcast_to(x, (*x.shape[:-1], size)), problem), places
+        problem = Problem(self.batch, Request(self.start, *asked), directions)
+        return for_each_member(jax.tree.map(np.asarray, problem), self.batch.members), places
 
 
 def usual_chunk_size(engines: int) -> int:
@@ -91,26 +77,19 @@ def chunk_count(members: int, engines: int, size: int, workers: int) -> int:
     return max(needed, min(even, members, -(-members * engines // _FEWEST)))
 
 
-def chunk_members(numbers: Numbers, chunks: int, members: int) -> np.ndarray:
-    """A chunk takes members from all over the grid, so that chunks cost about the same."""
-    return np.concatenate([np.arange(number, members, chunks) for number in numbers])
+def divided(members: int, count: int) -> list[range]:
+    return [range(number, members, count) for number in range(count)]
 
 
-def each_chunk(
-    numbers: Numbers, columns: Columns, chunks: int, members: int
-) -> Iterator[tuple[int, Columns]]:
-    """Take apart the results of chunks that were run together."""
-    first = 0
-    for number in numbers:
-        own = slice(first, first := first + len(range(number, members, chunks)))
-        yield number, {name: column[..., own] for name, column in columns.items()}
+def indices(*chunks: range) -> np.ndarray:
+    """The members of some chunks, one chunk after another."""
+    return np.concatenate([np.arange(chunk.start, chunk.stop, chunk.step) for chunk in chunks])
 
 
 def run_chunk(chunk: Chunk, options: Options, processor: Processor) -> Columns:
-    """Settle members on one processor."""
-    if chunk.groups is not None and options.sampling is not None:
-        seed = options.sampling.seed
-        return samples.group_columns(chunk.batch, chunk.start, chunk.groups, seed, processor)
+    """Compute some members' results on one processor."""
+    if chunk.groups is not None:
+        return samples.group_columns(chunk.batch, chunk.start, chunk.groups, processor)
     problem, places = chunk.problem(options)
     size = driver.capacity(processor, problem)
     solution = driver.settle_on(processor, problem, options.method, size)
@@ -120,22 +99,22 @@ def run_chunk(chunk: Chunk, options: Options, processor: Processor) -> Columns:
 
         ended = solution.diagnostics.final_state
         columns |= spectrum_columns(chunk.batch, ended, options.lyapunov, processor)
-    return columns
+    return chunk.finish(columns)
 
 
 @dataclasses.dataclass(eq=False)
 class _Worker:
-    """A thread's place on a processor."""
+    """Runs one batch of chunks after another on a processor, each on a new thread."""
 
     processor: Processor
     rate: float = 1.0  # chunks per second, in its last batch
-    batches: int = 0  # that it has finished
-    numbers: Numbers = ()  # that it is running. With a job but no numbers, it is compiling.
+    batches: int = 0  # how many it has finished
+    chunks: tuple[range, ...] = ()  # a worker that has a job but no chunks is compiling
     job: Job[Columns] | None = None
     began: float = 0.0
 
-    def start(self, numbers: Numbers, call: Callable[[], Columns]) -> None:
-        self.numbers, self.job, self.began = numbers, Job(call), time.monotonic()
+    def start(self, chunks: tuple[range, ...], call: Callable[[], Columns]) -> None:
+        self.chunks, self.job, self.began = chunks, Job(call), time.monotonic()
         self.job.start()
 
 
@@ -144,45 +123,45 @@ class _Crew:
 
     def __init__(
         self,
-        members_of: Callable[[Numbers], Chunk],
-        numbers: Iterable[int],
+        members_at: Callable[[np.ndarray], Chunk],
+        chunks: Iterable[range],
         options: Options,
-        placement: Placement,
         threads: int | None,
     ) -> None:
-        self.members_of, self.options, self.placement = members_of, options, placement
-        self.waiting, self.reserve = collections.deque(numbers), placement.reserve()
-        first = placement.first
+        self.members_at, self.options, self.placement = members_at, options, devices.placement()
+        self.waiting, self.reserve = collections.deque(chunks), self.placement.reserve()
+        first = self.placement.first
         threads = threads or side_by_side(first) * (_THREADS_PER_CARD if first[0].is_card else 1)
         self.workers = list(map(_Worker, itertools.islice(itertools.cycle(first), threads)))
 
     @functools.cached_property
     def sample(self) -> Chunk:
-        return self.members_of((self.waiting[0],))
+        return self.members_at(indices(self.waiting[0]))
 
     def share(self, worker: _Worker) -> int:
-        """The chunks to take: no more than it would finish by the time that all are done."""
+        """How many chunks a worker takes. A card takes as many as it can finish with the rest."""
         if not worker.processor.is_card:
             return 1
         batch, groups = self.sample.batch, self.sample.groups
         room = layout.for_processor(worker.processor).capacity(batch.engines)
         runs = batch.members if groups is None else int(groups.size.sum())
         most = room // max(runs, usual_chunk_size(batch.engines))
+        # The workers of one card take turns on it, so its rate counts once.
         rates = {
             each.processor if each.processor.is_card else each: each.rate for each in self.workers
         }
-        unfinished = len(self.waiting) + sum(len(each.numbers) for each in self.workers)
+        unfinished = len(self.waiting) + sum(len(each.chunks) for each in self.workers)
         return max(min(most, math.ceil(unfinished * worker.rate / sum(rates.values()))), 1)
 
     def hand_out(self) -> None:
         for worker in self.workers:
             if worker.job is None and self.waiting:
                 count = min(self.share(worker), len(self.waiting))
-                numbers = tuple(self.waiting.popleft() for _ in range(count))
-                worker.start(numbers, functools.partial(self._run, numbers, worker.processor))
+                chunks = tuple(self.waiting.popleft() for _ in range(count))
+                worker.start(chunks, functools.partial(self._run, chunks, worker.processor))
 
-    def _run(self, numbers: Numbers, processor: Processor) -> Columns:
-        return run_chunk(self.members_of(numbers), self.options, processor)
+    def _run(self, chunks: tuple[range, ...], processor: Processor) -> Columns:
+        return run_chunk(self.members_at(indices(*chunks)), self.options, processor)
 
     @functools.cached_property
     def card_needs(self) -> float:
@@ -203,7 +182,7 @@ class _Crew:
         rate = sum(rates) / len(rates)
         if len(self.waiting) / (rate * len(self.workers)) < self.card_needs:
             return
-        # Members that fail at once take a card through its compiling, and through nothing else.
+        # Members that start at NaN fail at once, so running them only makes the card compile.
         nowhere = np.full((self.sample.batch.engines, 1), np.nan)
         idle = self.sample._replace(start=given(State(nowhere, nowhere)))
         for card in self.reserve * _THREADS_PER_CARD:
@@ -211,15 +190,14 @@ class _Crew:
             worker.start((), functools.partial(run_chunk, idle, self.options, card))
         self.reserve = []
 
-    def finished(self) -> list[tuple[Numbers, Columns]]:
-        """The batches that end within a moment."""
+    def finished(self) -> Iterator[tuple[range, Columns]]:
+        """Wait a moment for batches to end, and yield the results of each of their chunks."""
         jobs = {each: each.job for each in self.workers if each.job}
         done = wait([job.future for job in jobs.values()], GLANCE, FIRST_COMPLETED).done
-        found = []
         for worker, job in jobs.items():
             if job.future not in done:
                 continue
-            numbers, worker.numbers, worker.job = worker.numbers, (), None
+            chunks, worker.chunks, worker.job = worker.chunks, (), None
             error = job.future.exception()
             if isinstance(error, Exception) and worker.processor not in self.placement.first:
                 message = (
@@ -227,29 +205,31 @@ class _Crew:
                 )
                 warnings.warn(message, RuntimeWarning, stacklevel=1)
                 self.workers.remove(worker)
-                self.waiting.extend(numbers)
-            elif numbers:
-                found.append((numbers, job.future.result()))
-                worker.rate = len(numbers) / max(time.monotonic() - worker.began, GLANCE)
+                self.waiting.extend(chunks)
+            elif chunks:
+                columns, first = job.future.result(), 0
+                for chunk in chunks:
+                    own = slice(first, first := first + len(chunk))
+                    yield chunk, {name: column[..., own] for name, column in columns.items()}
+                worker.rate = len(chunks) / max(time.monotonic() - worker.began, GLANCE)
                 worker.batches += 1
                 self.placement.used.add(worker.processor)
-        return found
 
 
 def run_locally(
-    members_of: Callable[[Numbers], Chunk],
-    numbers: Iterable[int],
+    members_at: Callable[[np.ndarray], Chunk],
     options: Options,
+    chunks: Iterable[range],
     threads: int | None = None,
     meanwhile: Callable[[], object] = lambda: None,
-) -> Iterator[tuple[Numbers, Columns]]:
-    """Yield the numbers and results of chunks as they finish. `meanwhile` fills the first wait."""
-    crew = _Crew(members_of, numbers, options, devices.placement(), threads)
+) -> Iterator[tuple[range, Columns]]:
+    """Yield chunks with their results as they finish. `meanwhile` is called once they are begun."""
+    crew = _Crew(members_at, chunks, options, threads)
     try:
         crew.hand_out()
         meanwhile()
-        while any(worker.numbers for worker in crew.workers):
-            finished = crew.finished()
+        while any(worker.chunks for worker in crew.workers):
+            finished = list(crew.finished())
             crew.hand_out()
             crew.consider_cards()
             yield from finished
@@ -260,15 +240,17 @@ def run_locally(
 
 
 def evaluate(batch: Batch, start: Start, options: Options) -> Columns:
-    """Settle a batch where the present call runs. The results are dimensionless."""
+    """Average a batch on the devices of the present call. The results are dimensionless."""
     members, workers = batch.members, side_by_side(devices.placement().first)
-    chunks = chunk_count(members, batch.engines, usual_chunk_size(batch.engines), workers)
+    count = chunk_count(members, batch.engines, usual_chunk_size(batch.engines), workers)
+
+    def members_at(index: np.ndarray) -> Chunk:
+        def pick(leaf: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(leaf, (*leaf.shape[:-1], members))[..., index]
+
+        return Chunk(batch.map(pick), jax.tree.map(pick, start))
+
     results: Columns = {}
-
-    def members_of(numbers: Numbers) -> Chunk:
-        return Chunk(batch, start).part(chunk_members(numbers, chunks, members))
-
-    for finished in run_locally(members_of, range(chunks), options):
-        for number, columns in each_chunk(*finished, chunks, members):
-            place(results, columns, number, chunks, members)
+    for chunk, columns in run_locally(members_at, options, divided(members, count)):
+        place(results, columns, chunk)
     return results

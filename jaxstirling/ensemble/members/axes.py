@@ -5,7 +5,7 @@ import re
 import sys
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple, TypeGuard
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
 import numpy as np
 from jaxtyping import Shaped
@@ -23,6 +23,8 @@ _UNNAMED = "dim_0"  # what xarray calls a dimension that was given no name
 # A third value that is whole, and this many times the other two, is likelier a count than a value.
 # Rising decades, such as 1, 10, 100, stay below it.
 _LIKELY_COUNT = 30
+# The stack level of the user's call: above a helper, `axes_of`, `Grid`, `sweep` and its decorator.
+_CALLER = 6
 
 
 class Along(NamedTuple):
@@ -69,7 +71,9 @@ def axes_of(
     if cases is not None:
         _add_cases(axes, family, cases, zipped)
     given = _series_as_arrays(axes, given, zipped)
-    arrays = {name: x for name, x in given.items() if is_data_array(x) and x.ndim}
+    arrays = {
+        name: x for name, x in given.items() if is_instance(x, "xarray", "DataArray") and x.ndim
+    }
     arrays = {} if zipped else _aligned(family, arrays)
     for name, value in given.items():
         if name in arrays:
@@ -90,17 +94,9 @@ def axes_of(
     return axes
 
 
-def is_data_array(value: object) -> "TypeGuard[xr.DataArray]":
-    # Importing xarray takes longer than a small sweep, and whoever has a DataArray has done it.
-    return "xarray" in sys.modules and isinstance(value, sys.modules["xarray"].DataArray)
-
-
-def is_series(value: object) -> "TypeGuard[pd.Series]":
-    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].Series)
-
-
-def is_data_frame(value: object) -> "TypeGuard[pd.DataFrame]":
-    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
+def is_instance(value: object, module: str, kind: str) -> TypeGuard[Any]:
+    """`isinstance` without importing pandas or xarray, which takes longer than a small sweep."""
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], kind))
 
 
 def _checked(family: Family, name: str, value: object) -> np.ndarray:
@@ -135,7 +131,7 @@ def _warn_of_a_count(name: str, values: np.ndarray, as_tuple: bool) -> None:
             f"{name} is run at the three values {ends} and {count:g}. For {count:g} values from "
             f"the first to the second, give np.linspace({ends}, {count:g}), or "
             f"{first:g}:{last:g}:{count:g} in a command.",
-            stacklevel=5,
+            stacklevel=_CALLER,
         )
 
 
@@ -144,7 +140,7 @@ def _is_parameter(family: Family, name: str) -> bool:
 
 
 def _add_cases(axes: Axes, family: Family, cases: object, zipped: bool) -> None:
-    if not is_data_frame(cases):
+    if not is_instance(cases, "pandas", "DataFrame"):
         raise InputError(
             "cases must be a pandas.DataFrame with a column for each parameter, got a "
             f"{type(cases).__name__}"
@@ -181,7 +177,7 @@ def _add_cases(axes: Axes, family: Family, cases: object, zipped: bool) -> None:
         axes.labels[f"input_{dim}"] = axes.labels.pop(dim)
     if numeric := [name for name, label in axes.labels.items() if label.values.dtype.kind == "f"]:
         note = f"not parameters, so carried along as labels: {', '.join(numeric)}"
-        warnings.warn(note, stacklevel=5)
+        warnings.warn(note, stacklevel=_CALLER)
     _add_index(axes, dim, index)
 
 
@@ -214,8 +210,8 @@ def _storable(labels: object) -> np.ndarray:
 def _series_as_arrays(
     axes: Axes, given: Mapping[str, object], zipped: bool
 ) -> Mapping[str, object]:
-    """Series that share a named index share a dimension. Others are lists, as they always were."""
-    series = {name: value for name, value in given.items() if is_series(value)}
+    """Series that share a named index share a dimension. Other series count as lists."""
+    series = {name: x for name, x in given.items() if is_instance(x, "pandas", "Series")}
     if not series:
         return given
     index, *others = (each.index for each in series.values())
@@ -235,19 +231,19 @@ def _series_as_arrays(
         warnings.warn(
             f"{' and '.join(series)} look like columns of one table, but every combination of "
             "them is run. For one member per row, give the table as cases=, or set grid=False.",
-            stacklevel=5,
+            stacklevel=_CALLER,
         )
     return given
 
 
 def _aligned(family: Family, arrays: "dict[str, xr.DataArray]") -> "dict[str, xr.DataArray]":
-    """The arrays with their labels in one order. Those that only stand for a list are left out."""
+    """Sort the arrays' labels into one order. Arrays that only stand for a list are left out."""
     if not arrays:
         return {}
     import xarray as xr
 
     dims = [str(dim) for array in arrays.values() for dim in array.dims]
-    # Such as `load1=result.load2`, whose dimension says nothing about the new sweep.
+    # In `load1=result.load2`, the array's dimension says nothing about the new sweep.
     borrowed = {
         d for d in dims if dims.count(d) == 1 and (d == _UNNAMED or _is_parameter(family, d))
     }
@@ -286,7 +282,7 @@ def _from_array(axes: Axes, family: Family, name: str, array: "xr.DataArray") ->
 
 def _by_engine(family: Family, name: str, array: "xr.DataArray") -> "xr.DataArray":
     if name not in family.per_engine:
-        _checked(family, name, array.values)  # which refuses an unknown name
+        _checked(family, name, array.values)  # refuses an unknown name first
         raise InputError(f"{name} is one number for a system, so it has no dimension {ENGINE!r}")
     if array.sizes[ENGINE] != family.engines:
         raise InputError(

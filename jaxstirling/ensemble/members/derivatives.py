@@ -31,15 +31,12 @@ class Derivatives(NamedTuple):
     batch: Batch  # with a row for each engine wherever one engine's value is varied
     gradients: Gradients
     steps: PerDirection  # what each direction adds to its parameter, in the user's units
-    unit_changes: Units  # along each direction
+    unit_changes: Units  # how much the units grow along each direction
 
 
 def checked_names(family: Family, names: tuple[str, ...]) -> tuple[str, ...]:
     """The names, without repeats, if the family has such parameters."""
     return tuple(dict.fromkeys(str(family.split(name)) for name in names))
-
-
-split = Family.split
 
 
 class _Direction(NamedTuple):
@@ -51,7 +48,7 @@ class _Direction(NamedTuple):
 def derivatives_of(
     family: Family, varied: Mapping[str, Parameter], size: int, names: tuple[str, ...]
 ) -> Derivatives:
-    """For so many members, whose parameters are given as for `Family.batch`."""
+    """Prepare `size` members, given as for `Family.batch`, for derivatives by some parameters."""
     values, (batch, units) = family.merged(varied, size), family.batch(varied, size)
     if any(family.split(name).base == EDGE_WEIGHT for name in names):
         batch = batch.replace(network=with_edges(batch.network, family.engines))
@@ -91,7 +88,7 @@ def _direction(
     family: Family, values: dict[str, Parameter], units: Units, base: str, pick: np.ndarray
 ) -> _Direction:
     """The direction in which the picked rows of a parameter grow."""
-    if values.get(base) is None:  # the batch has it as it is
+    if values.get(base) is None:  # an edge weight or an unset default, which needs no scaling
         return _Direction({base: pick}, 1.0, Units(0.0, 0.0, 0.0, 0.0))
     # The solver judges a derivative's error per step, so a step has to be of a natural size.
     step = {"load": units.load, "coupling": units.coupling}.get(base)

@@ -44,7 +44,7 @@ class Family(abc.ABC):
     coupling_law: CouplingLaw = SINE
     si: bool
     observe: ObserveFunction | None = None
-    _observers: dict[tuple[int, ...], Observer]  # by the rows of the parameters
+    _observers: dict[tuple[int, ...], Observer]  # keyed by each parameter's number of rows
 
     @abc.abstractmethod
     def check(self, name: str, values: Parameter) -> None:
@@ -138,7 +138,7 @@ class Family(abc.ABC):
         return self.names.overlaid(values, changes)
 
     def batch(self, varied: Mapping[str, Parameter], size: int) -> tuple[Batch, Units]:
-        """So many members. Each varied parameter has one value, or one per member."""
+        """A batch of `size` members. Each varied parameter has one value, or one per member."""
         batch, units = self.scale(self.merged(varied, size))
         batch = batch.map(lambda leaf: np.broadcast_to(leaf, (len(leaf), size)))
         batch = batch.replace(loads=np.broadcast_to(batch.loads, (self.engines, size)))

@@ -11,13 +11,12 @@ from ..._checks import InputError, is_traced, real_array
 from ...model.dynamics import Batch
 from ...model.starts import STARTS, Start, checked_start, given
 from ...model.state import State
-from .axes import CASE, ENGINE, START, Along, axes_of, is_data_frame
-from .derivatives import Derivatives, derivatives_of
+from .axes import CASE, ENGINE, START, Along, axes_of, is_instance
 from .family import Family, Units
 
-_FEW_LOADS = 8  # up to here each fixed load is a coordinate of its own
-_SAMPLE = 8  # members, which is enough to include the first, the last and some between
-# Bytes of a result: its totals and flags, each engine's speed and cluster, and any further number.
+_FEW_LOADS = 8  # with at most so many engines, each fixed load is a coordinate of its own
+_SAMPLE = 8  # members on which functions are tried: the first, the last and some between
+# The bytes of a member's totals and flags, of an engine's speed and cluster, and of a number.
 _PER_MEMBER, _PER_ENGINE, _PER_NUMBER = 80, 12, 8
 
 
@@ -64,11 +63,12 @@ class Grid:
         self.family, values = family, dict(values or {})
         if is_traced(start):
             raise InputError("start is being traced; use average() under JAX transformations")
-        if is_data_frame(start):
+        if is_instance(start, "pandas", "DataFrame"):
             raise InputError("the second argument is the start; give a table of cases as cases=")
         self.states = _many_states(start, family.engines)
         if self.states is not None:
-            start = [STARTS[0]] * len(self.states.theta)  # they are laid out as so many names are
+            # Lay the axis out as one of names. The states' numbers replace those below.
+            start = [STARTS[0]] * len(self.states.theta)
         if not isinstance(start, (str, State)) and np.iterable(start):
             values[START], start = start, STARTS[0]
         self.start = checked_start(start, family.engines)
@@ -94,19 +94,23 @@ class Grid:
         """All members at once."""
         return self.members(np.arange(self.size))
 
-    def values(self, index: np.ndarray) -> dict[str, np.ndarray]:
-        """The parameters that were named, for the members at these flat indices."""
+    def _at(self, index: np.ndarray) -> dict[str, np.ndarray]:
+        """Each axis's values at these flat indices, with the member as the last dimension."""
         along = np.unravel_index(index, self.shape) if self.sizes else ()
         places = dict(zip(self.sizes, along, strict=True))
         varied = {}
         for name, (dims, values) in self.given.varied.items():
             picked = values[tuple(places[dim] for dim in dims if dim != ENGINE)]
             varied[name] = np.atleast_2d(picked).T if ENGINE in dims else picked
-        return self.fixed | varied
+        return varied
+
+    def values(self, index: np.ndarray) -> dict[str, np.ndarray]:
+        """The parameters that were named, for the members at these flat indices."""
+        return self.fixed | {name: x for name, x in self._at(index).items() if name != START}
 
     def members(self, index: np.ndarray) -> tuple[Batch, Start, Units]:
         """The members at these flat indices, made dimensionless, and their units."""
-        values, start = self.values(index), self.start
+        values, start = self.fixed | self._at(index), self.start
         if self.states is not None:
             numbers = values.pop(START)
             start = given(State(*(part[numbers].T for part in self.states)))
@@ -114,11 +118,6 @@ class Grid:
             start = start._replace(locked=values.pop(START) == "locked")
         batch, units = self.family.batch(values, len(index))
         return batch, in_units(start, units), units
-
-    def derivatives(self, index: np.ndarray, names: tuple[str, ...]) -> Derivatives:
-        """What it takes to differentiate the members at these flat indices by some parameters."""
-        values = {name: value for name, value in self.values(index).items() if name != START}
-        return derivatives_of(self.family, values, len(index), names)
 
     def coordinates(self, without: tuple[str, ...] = ()) -> dict[str, Coordinate]:
         """The `parameters`, and the user's labels."""

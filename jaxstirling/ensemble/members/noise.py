@@ -1,11 +1,7 @@
-"""The noise of a sweep: its strength as one more parameter, and the samples of each member."""
+"""The keywords of a noisy sweep: the noise as one more parameter, and the options of sampling."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple
-
-import numpy as np
-from jaxtyping import Float, Int
 
 from ..._checks import InputError, require
 from ...model.arrays import Parameter
@@ -14,17 +10,13 @@ from ...model.system import System
 from ...model.units import Units
 from ...solve.options import Sampling, checked_sampling
 from .family import Family
-from .grid import Grid
 
 NOISE = "noise"
 _OPTIONS = tuple(field.name for field in dataclasses.fields(Sampling))
-# The samples of a sweep with few members are cut into about so many groups in all, which keep the
-# cores busy and give a checkpoint something to store. A group has at least a few vectors of them.
-_GROUPS, _SMALLEST_GROUP = 256, 64
 
 
 class NoisyFamily(Family):
-    """Another family, with each engine's noise as a further parameter. No `Batch` holds that."""
+    """A family with each engine's noise as a further parameter, which its batches leave out."""
 
     def __init__(self, quiet: Family) -> None:
         vars(self).update(vars(quiet))
@@ -86,37 +78,3 @@ def with_noise(
             "one path"
         )
     return noisy, parameters, checked_sampling(**options)
-
-
-class Groups(NamedTuple):
-    """Some groups of samples, each of one member. All but the `units` is dimensionless."""
-
-    strength: Float[np.ndarray, "engine group"]
-    stretches: Float[np.ndarray, "2 group"]  # the transient and the duration
-    longest_step: Float[np.ndarray, " group"]
-    first: Int[np.ndarray, " group"]  # the number of the first sample
-    size: Int[np.ndarray, " group"]
-    units: Units
-
-
-def groups_per_member(grid: Grid, sampling: Sampling) -> int:
-    """It depends on nothing but the sweep, so that neither do the sums over the samples."""
-    return max(min(_GROUPS // grid.size, sampling.samples // _SMALLEST_GROUP), 1)
-
-
-def groups_of(grid: Grid, sampling: Sampling, index: np.ndarray, units: Units) -> Groups:
-    """The groups at these indices, which run through each member's groups in turn."""
-    each, ones = groups_per_member(grid, sampling), np.ones(len(index))
-    member, group = np.divmod(index, each)
-    first, end = (sampling.samples * number // each for number in (group, group + 1))
-    values = {name: x for name, x in grid.values(member).items() if name != "start"}
-    strength = grid.family.merged(values, len(index))[NOISE] * np.ones((grid.family.engines, 1))
-    units = Units(*(unit * ones for unit in units))
-    return Groups(
-        strength=strength * units.speed / units.torque**2,
-        stretches=np.outer([sampling.transient, sampling.duration], units.speed),
-        longest_step=(sampling.dt or np.inf) * units.speed,
-        first=first,
-        size=end - first,
-        units=units,
-    )

@@ -1,10 +1,12 @@
 """Results of many members, as arrays by name."""
 
+import warnings
 from typing import TypeAlias
 
 import numpy as np
 
-from ...model.arrays import NumPyOrJax
+from ...model.arrays import NumPyOrJax, Tree
+from ...solve.pool import map_members
 from ...solve.results import DerivativeErrors, Performance, Solution
 
 Columns: TypeAlias = dict[str, NumPyOrJax]  # with the member as last axis
@@ -45,21 +47,31 @@ def _named(performance: Performance | DerivativeErrors) -> Columns:
     return columns | observed
 
 
-def place(results: Columns, columns: Columns, number: int, chunks: int, members: int) -> None:
+def for_each_member(tree: Tree, members: int) -> Tree:
+    """Repeat the values that all members share, so that each has its own."""
+    return map_members(lambda x: np.broadcast_to(x, (*x.shape[:-1], members)), tree)
+
+
+def place(results: Columns, columns: Columns, chunk: range) -> None:
     """Copy a chunk's results to their places among all members."""
     for name, column in columns.items():
         if name not in results:
             dtype = np.float64 if column.dtype.kind == "f" else column.dtype
-            results[name] = np.zeros((*column.shape[:-1], members), dtype)
-        results[name][..., number::chunks] = column
+            results[name] = np.zeros((*column.shape[:-1], chunk.stop), dtype)
+        results[name][..., chunk.start :: chunk.step] = column
 
 
-def mark_missing(results: Columns, names: dict[int, set[str]]) -> list[str]:
-    """Put NaN where a chunk had no such result, given each one's names. Returns those results."""
+def mark_missing(results: Columns, names: dict[range, set[str]]) -> None:
+    """Put NaN where a stored chunk lacked a result. `names` are the results that each chunk had."""
     everywhere = set.intersection(*names.values()) | {SINGLE}
     incomplete = [name for name in results if name not in everywhere]
     for name in incomplete:
         results[name] = results[name].astype(np.float64)
-        for number in (number for number, each in names.items() if name not in each):
-            results[name][..., number :: len(names)] = np.nan
-    return incomplete
+        for chunk in (chunk for chunk, own in names.items() if name not in own):
+            results[name][..., chunk.start :: chunk.step] = np.nan
+    if incomplete:
+        warnings.warn(
+            f"some of the checkpoint's chunks are from another version, which did not compute "
+            f"{', '.join(incomplete)}; these are NaN there. A new folder computes all afresh.",
+            stacklevel=5,
+        )

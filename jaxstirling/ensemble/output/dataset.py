@@ -3,7 +3,7 @@
 import enum
 import functools
 from collections.abc import Collection, Hashable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -51,7 +51,7 @@ RESULTS = {
     "d_power_d_load": ("d power / d load", "power per load"),
     "gradient_error": ("estimated relative error of the gradients", ""),
 }
-# Beside the members, a result runs over the engines, unless it is one of these.
+# A result with several numbers for a member has one for each engine, except for these.
 OVER_SPECTRUM, SPECTRUM = ("lyapunov", "lyapunov_error"), "lyapunov_index"
 _MOTION = {
     "theta": ("crank angle in radians", ""),
@@ -73,7 +73,6 @@ _SI = {
     "volume": "m3",
     "pressure": "Pa",
     "torque": "N m",
-    "per torque": "1/(N m)",
     "power": "W",
     "energy": "J",
     "temperature": "K",
@@ -89,14 +88,10 @@ def warm_up() -> None:
     xr.Dataset({"x": ("axis", np.zeros(1))}, {"axis": np.zeros(1)})
 
 
-def labelled(name: str, dimension: str, family: Family) -> dict[str, str]:
-    """A variable's attributes."""
-    load = family.unit_of("load")
-    per_load = {"load": load, "per load": f"1/({load})", "power per load": f"W/({load})"}
-    coupling = family.unit_of("coupling")
-    of_laws = per_load | {"coupling": coupling, "per coupling": f"1/({coupling})"}
-    of_laws["power per coupling"] = "rad/s" if coupling == "N m" else f"W/({coupling})"
-    return {"long_name": name, "units": (_SI | of_laws)[dimension] if family.si else "1"}
+def labelled(text: str, dimension: str, family: Family) -> dict[str, Any]:
+    """A variable's attributes: its long name, and the unit of its physical dimension."""
+    of_laws = {name: family.unit_of(name) for name in ("load", "coupling")}
+    return {"long_name": text, "units": (_SI | of_laws)[dimension] if family.si else "1"}
 
 
 def flags(kinds: type[enum.IntEnum]) -> dict[str, object]:
@@ -114,19 +109,26 @@ def in_user_units(columns: Columns, units: Units) -> Columns:
     }
 
 
+def on_grid(column: NumPyOrJax, sizes: dict[str, int]) -> np.ndarray:
+    """Unfold a column's member axis into the dimensions `sizes`, and put those in front."""
+    return np.moveaxis(column, -1, 0).reshape((*sizes.values(), *column.shape[:-1]))
+
+
 def variables(columns: Columns, sizes: dict[str, int], family: Family) -> dict[str, tuple]:
     """Dataset variables from columns whose member axis runs over `sizes`."""
+    arrays = {name: on_grid(columns[name], sizes) for name in RESULTS if name in columns}
+    return result_variables(arrays, tuple(sizes), family)
+
+
+def result_variables(arrays: Columns, dims: tuple[str, ...], family: Family) -> dict[str, tuple]:
+    """Dataset variables from those arrays that are `RESULTS`. Their first axes are `dims`."""
     found = {}
     for name, (description, dimension) in RESULTS.items():
-        if name in columns:
-            column = np.moveaxis(columns[name], -1, 0)
-            attributes: dict[str, object] = {**labelled(description, dimension, family)}
-            if name == "regime":
-                attributes |= flags(Regime)
-            dims = (*sizes, SPECTRUM if name in OVER_SPECTRUM else "engine")[
-                : len(sizes) + column.ndim - 1
-            ]
-            found[name] = (dims, column.reshape((*sizes.values(), *column.shape[1:])), attributes)
+        if name in arrays:
+            values, last = np.asarray(arrays[name]), SPECTRUM if name in OVER_SPECTRUM else "engine"
+            attributes = labelled(description, dimension, family)
+            attributes |= flags(Regime) if name == "regime" else {}
+            found[name] = (*dims, last)[: values.ndim], values, attributes
     return found
 
 
@@ -170,7 +172,7 @@ def of_trajectory(
     motion: "Trajectory", family: Family | None = None, **settings: object
 ) -> "xr.Dataset":
     """A trajectory of a family's base system, in the family's units."""
-    known = family is not None
+    coords = Grid(family).coordinates() if family else {}
     family = family or family_of(System(np.zeros(motion.theta.shape[-1])))
     _, units = family.system()
     # The model's unit of volume is half of a rig's.
@@ -179,10 +181,8 @@ def of_trajectory(
     found = {}
     for name, (description, dimension) in _MOTION.items():
         unit = own_units[dimension] if dimension in own_units else units.of(dimension)
-        found[name] = np.asarray(vars(motion)[name]) * unit, description, dimension
-    # A rig has a parameter called volume.
-    found = {"gas_volume" if name == "volume" else name: each for name, each in found.items()}
+        label = "gas_volume" if name == "volume" else name  # a rig has a parameter called volume
+        found[label] = np.asarray(vars(motion)[name]) * unit, description, dimension
     time = ("time", np.asarray(motion.ts) * units.of("time"), labelled("time", "time", family))
-    coords = {"time": time} | (Grid(family).coordinates() if known else {})
     sampled = described_variables(found, ("time", "engine"), family)
-    return assemble("trajectory", sampled, coords, family, settings)
+    return assemble("trajectory", sampled, {"time": time} | coords, family, settings)

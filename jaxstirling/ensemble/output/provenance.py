@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     import diffrax
 
 FORMAT_VERSION = 3
-# Both are part of the checkpoints' format: the hexadecimal digits of a digest, which make a chance
-# match a matter of 1 in 2⁶⁴, and the longest axis that is stored as it is.
+# Both numbers are part of the checkpoints' format. With 16 hexadecimal digits, two digests match by
+# chance once in 2⁶⁴ times. An axis of more than 4 values is stored as a digest.
 _DIGEST_LENGTH, _MOST_SPELT_OUT = 16, 4
 
 
@@ -95,7 +95,7 @@ def _gradients(names: tuple[str, ...]) -> bool | list[str]:
 
 
 def _laws(family: Family) -> dict[str, str]:
-    """Nothing for a constant load or the sine, which is what a result that names no law has."""
+    """The laws' names. The constant load and the sine are left out, as in the oldest results."""
     names = {"load_law": family.load_law.name, "coupling_law": family.coupling_law.name}
     return {key: name for key, name in names.items() if name not in (CONSTANT.name, SINE.name)}
 
@@ -135,8 +135,8 @@ def _further_options(grid: Grid, settings: Options) -> dict[str, str]:
 
 
 def _solver_options(solver: Solver) -> dict[str, str]:
-    """Nothing for one of diffrax's solvers as it comes, which its name describes."""
-    if solver is None or _is_as_it_comes(solver):
+    """A digest of the solver, unless it is one of diffrax's with its default options."""
+    if solver is None or _has_defaults(solver):
         return {}
     import equinox as eqx
 
@@ -145,7 +145,7 @@ def _solver_options(solver: Solver) -> dict[str, str]:
     return {"solver_options": _digest(re.sub(r" at 0x[0-9a-fA-F]+", "", text))}
 
 
-def _is_as_it_comes(solver: "diffrax.AbstractSolver") -> bool:
+def _has_defaults(solver: "diffrax.AbstractSolver") -> bool:
     import diffrax
     import equinox as eqx
 
@@ -154,7 +154,7 @@ def _is_as_it_comes(solver: "diffrax.AbstractSolver") -> bool:
         return False
     inner = _wrapped(solver)
     try:
-        return all(map(_is_as_it_comes, inner)) and bool(eqx.tree_equal(solver, kind(*inner)))
+        return all(map(_has_defaults, inner)) and bool(eqx.tree_equal(solver, kind(*inner)))
     except TypeError:  # it has options without a default
         return False
 

@@ -9,7 +9,7 @@ from ..._checks import InputError
 from ...model.dynamics import Batch
 from ...model.names import EDGE_WEIGHT
 from ...model.units import Units
-from ..members.derivatives import Derivatives, split
+from ..members.derivatives import Derivatives, derivatives_of
 from ..members.family import Family
 from ..members.grid import Grid
 from . import dataset
@@ -19,10 +19,10 @@ _DIFFERENTIATED = ("efficiency", "power")
 
 
 class Requested(NamedTuple):
-    """One such result."""
+    """An observable's mean, a derivative, or a derivative's error."""
 
-    column: str  # in the solver's output
-    sizes: dict[str, int]  # of its dimensions beside the sweep's
+    column: str  # its name in the solver's output
+    sizes: dict[str, int]  # the dimensions that it has after those of the sweep
     attributes: dict[str, str]
 
     @property
@@ -33,7 +33,7 @@ class Requested(NamedTuple):
 def results(grid: Grid, gradients: tuple[str, ...]) -> dict[str, Requested]:
     """Each observable, the derivatives of those, the efficiency and the power, and their errors."""
     family = grid.family
-    by = grid.derivatives(np.zeros(1, int), gradients) if gradients else None
+    by = derivatives_of(family, grid.values(np.zeros(1, int)), 1, gradients) if gradients else None
     observed = _observables(grid.sample() if by is None else by.batch, family)
     taken = {*dataset.RESULTS, *grid.coordinates(), *grid.sizes, *family.defaults, "engine"}
     for name in observed:
@@ -64,7 +64,7 @@ def results(grid: Grid, gradients: tuple[str, ...]) -> dict[str, Requested]:
 
 
 def observed_dims(name: str, shape: tuple[int, ...], engines: int) -> list[str]:
-    """Names for an observable's axes. The only one that is as long as the engines is theirs."""
+    """Name an observable's axes. If just one has an entry for each engine, it is "engine"."""
     dims = [f"{name}_axis{axis}" for axis in range(len(shape))]
     if shape.count(engines) == 1:
         dims[shape.index(engines)] = "engine"
@@ -80,7 +80,7 @@ def _observables(batch: Batch, family: Family) -> dict[str, Requested]:
 
 
 def _unit_of_derivative(result: str, name: str, family: Family) -> str:
-    base, _ = split(family, name)
+    base, _ = family.split(name)
     above = dataset.labelled(result, "power" if result == "power" else "", family)["units"]
     below = "1" if base == EDGE_WEIGHT else family.unit_of(base)
     if (above, below) == ("W", "N m"):
@@ -89,7 +89,7 @@ def _unit_of_derivative(result: str, name: str, family: Family) -> str:
 
 
 def in_user_units(
-    columns: Columns, requested: dict[str, Requested], units: Units, by: Derivatives | None
+    requested: dict[str, Requested], units: Units, columns: Columns, by: Derivatives | None = None
 ) -> Columns:
     """The columns that a sweep keeps. An observable is in the user's units as it is."""
     usual = {name: x for name, x in columns.items() if name not in requested}
@@ -100,7 +100,7 @@ def in_user_units(
 
 
 def _per_unit(columns: Columns, units: Units, by: Derivatives) -> Columns:
-    """The derivatives in the user's units, and not per step along their directions."""
+    """Convert the solver's derivatives, which are per step along a direction, to user units."""
     results = [name for name in columns if name in _DIFFERENTIATED or name.startswith(OBSERVED)]
     found = {}
     for name, place in by.gradients.places.items():
@@ -108,7 +108,7 @@ def _per_unit(columns: Columns, units: Units, by: Derivatives) -> Columns:
         for result in results:
             key = derivative_name(result, name)
             column, error = columns[key], columns[key + ERROR]
-            if result == "power":  # whose unit may itself depend on the parameter
+            if result == "power":  # the unit of power may itself depend on the parameter
                 unit_change = change.speed * units.torque + units.speed * change.torque
                 through_unit = columns[result] * unit_change
                 column = column * units.of("power") + through_unit
@@ -124,9 +124,7 @@ def variables(columns: Columns, requested: dict[str, Requested], grid: Grid) -> 
     usual = {name: column for name, column in columns.items() if name not in requested}
     found = dataset.variables(usual, grid.sizes, grid.family)
     for name, (_, own, attributes) in requested.items():
-        sizes = grid.sizes | own
         # A checkpoint of an earlier release does not have the derivatives' errors.
-        column = columns[name] if name in columns else np.full(math.prod(sizes.values()), np.nan)
-        values = np.moveaxis(column, -1, 0).reshape(tuple(sizes.values()))
-        found[name] = tuple(sizes), values, attributes
+        column = columns[name] if name in columns else np.full((*own.values(), grid.size), np.nan)
+        found[name] = (*grid.sizes, *own), dataset.on_grid(column, grid.sizes), attributes
     return dict(sorted(found.items(), key=lambda item: item[0] == "gradient_error"))

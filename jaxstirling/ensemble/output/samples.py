@@ -1,36 +1,37 @@
 """The means over a noisy sweep's samples, and their standard errors.
 
-No sample is kept. A group of them leaves its size, its means and its sums of squared deviations,
-and those of a member's groups are combined at the end. The efficiency η is the mean power P over
-the mean heat Q, so its standard error is that of P − ηQ, over Q.
+Each member's samples are divided into groups. No sample is kept: a group leaves only its size, its
+means and its sums of squared deviations, and those of a member's groups are combined at the end.
+The efficiency η is the mean power P over the mean heat Q, so its standard error is that of P − ηQ,
+divided by Q.
 """
 
-from typing import TYPE_CHECKING
+import functools
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
+from ..._checks import InputError
 from ...model.dynamics import Batch
 from ...model.starts import Start
 from ...model.units import Units
 from ...runtime.devices import Processor
 from ...runtime.progress import waiting
-from ...solve.options import Sampling
+from ...solve.options import Options, Sampling
 from ...solve.pool import map_members
 from ...solve.results import Performance
 from ..members.grid import Grid
-from ..members.noise import Groups
-from . import dataset
-from .columns import OBSERVED, Columns
+from ..members.noise import NOISE
+from . import dataset, requested
+from .columns import OBSERVED, Columns, for_each_member
 from .requested import Requested
 
 if TYPE_CHECKING:
     from ...solve.noisy import Sample
 
 STANDARD_ERROR = "_standard_error"  # ends the name of a mean's absolute error
-SHARES = {
-    "locked_share": "share that never slipped",
-    "failed_share": "share that failed",
-}
+SHARES = {"locked_share": "share that never slipped", "failed_share": "share that failed"}
 _RELATIVE = ("error", "power_error", "efficiency_error")
 # What a picture of any noisy sweep can show, beside the standard errors.
 DRAWN = (
@@ -39,17 +40,45 @@ DRAWN = (
     *_RELATIVE,
     "steps",
 )
-# These begin or are the names of a group's columns.
+# The names of a group's columns, as checkpoints store them. The first two are prefixes.
 _MEAN, _SQUARES, _PRODUCTS, _SIZE = "mean ", "squares ", "power times heat", "samples"
+# A sweep with few members is divided into about 256 groups in all, which keep the cores busy and
+# give a checkpoint something to store. A group has at least 64 samples, to fill a few SIMD vectors.
+_GROUPS, _SMALLEST_GROUP = 256, 64
 
 
-def is_result(name: str) -> bool:
-    """Whether a name is one of those that only a noisy sweep gives to its results."""
-    return name in SHARES or name.endswith(STANDARD_ERROR)
+class Groups(NamedTuple):
+    """Some groups of samples, each of one member. All but the `units` is dimensionless."""
+
+    strength: Float[np.ndarray, "engine group"]
+    stretches: Float[np.ndarray, "2 group"]  # the transient and the duration
+    longest_step: Float[np.ndarray, " group"]
+    seed: Int[np.ndarray, " group"]
+    first: Int[np.ndarray, " group"]  # the number of the first sample
+    size: Int[np.ndarray, " group"]
+    units: Units
+
+
+def require_fit_for_noise(settings: Options, names: list[str]) -> None:
+    """Refuse the options that noise would ignore, and names that its results need."""
+    usual = Options()
+    for name, advice in {
+        "rtol": "give more samples for a smaller error, or dt for shorter steps",
+        "max_steps": "the duration decides the steps",
+        "solver": "simulate(..., noise=, key=) takes one",
+        "gradients": "take differences, since all members have the same noise",
+        "lyapunov": "run a sweep without noise for the exponents",
+    }.items():
+        if vars(settings)[name] != vars(usual)[name]:
+            raise InputError(f"{name} cannot be given with noise; {advice}")
+    if settings.precision == "single":
+        raise InputError("precision cannot be 'single' with noise, whose steps are in double")
+    if taken := [name for name in names if name in SHARES or name.endswith(STANDARD_ERROR)]:
+        raise InputError(f"{taken[0]!r} is the name of a result of a noisy sweep; rename it")
 
 
 def numbers_per_member(engines: int, observed: int) -> int:
-    """About how many a sweep holds at once: for each result, two of the groups and three more."""
+    """The memory that a sweep needs: two numbers a result for the groups, and three to combine."""
     return 5 * (len(Performance._fields) + len(SHARES) + engines + observed)
 
 
@@ -59,14 +88,38 @@ def described(settings: dict[str, object], sampling: Sampling) -> dict[str, obje
     return kept | {"solver": "Nystrom", **vars(sampling), "dt": sampling.dt or "automatic"}
 
 
-def group_columns(
-    batch: Batch, start: Start, groups: Groups, seed: int, processor: Processor
-) -> Columns:
+def groups_per_member(grid: Grid, sampling: Sampling) -> int:
+    """This does not depend on the machine, so that sums over samples round alike everywhere."""
+    return max(min(_GROUPS // grid.size, sampling.samples // _SMALLEST_GROUP), 1)
+
+
+def groups_at(grid: Grid, sampling: Sampling, index: np.ndarray) -> tuple[Batch, Start, Groups]:
+    """The groups at these indices, which run through each member's groups in turn."""
+    each, ones = groups_per_member(grid, sampling), np.ones(len(index))
+    member, group = np.divmod(index, each)
+    first, end = (sampling.samples * number // each for number in (group, group + 1))
+    batch, start, units = grid.members(member)
+    units = Units(*(unit * ones for unit in units))
+    noise = grid.family.merged(grid.values(member), len(index))[NOISE]
+    groups = Groups(
+        strength=noise * np.ones((batch.engines, 1)) * units.speed / units.torque**2,
+        stretches=np.outer([sampling.transient, sampling.duration], units.speed),
+        longest_step=(sampling.dt or np.inf) * units.speed,
+        seed=np.full(len(index), sampling.seed),
+        first=first,
+        size=end - first,
+        units=units,
+    )
+    return batch, start, groups
+
+
+def group_columns(batch: Batch, start: Start, groups: Groups, processor: Processor) -> Columns:
     """Run the samples of some groups, and add them up one by one in the order of their numbers."""
     from ...solve import noisy  # it loads the solver's code, which is slow
 
     count, ends = len(groups.size), np.cumsum(groups.size)
     room = noisy.capacity(processor, batch.engines)
+    first_runs = for_each_member(noisy.Runs(batch, start, *groups[:5]), count)
     # Deviations are taken from each group's first sample, so that their squares lose no digits.
     origins: Columns = {}
     sums: Columns = {}
@@ -76,9 +129,7 @@ def group_columns(
         index = np.arange(begin, min(begin + room, ends[-1]))
         group = np.searchsorted(ends, index, side="right")
         place = index - (ends - groups.size)[group]
-        runs = noisy.Runs(batch, start, *groups[:3], np.full(1, seed), groups.first)
-        runs = map_members(lambda x: np.broadcast_to(x, (*x.shape[:-1], count)), runs)
-        runs = map_members(lambda x, group=group: x[..., group], runs)  # type: ignore[misc]
+        runs = map_members(functools.partial(np.take, indices=group, axis=-1), first_runs)
         with waiting("noise", progress=False):  # the sweep reports its own progress
             found = noisy.samples_on(processor, runs._replace(sample=runs.sample + place))
         deviations = {}
@@ -109,7 +160,10 @@ def _named(found: "Sample", units: Units) -> Columns:
 
 def _combined(groups: Columns, members: int) -> tuple[Columns, Columns]:
     """Each member's means and their standard errors, from its groups'."""
-    groups = {name: x.reshape(*x.shape[:-1], members, -1) for name, x in groups.items()}
+    groups = {
+        name.replace(OBSERVED, ""): column.reshape(*column.shape[:-1], members, -1)
+        for name, column in groups.items()
+    }
     size = groups[_SIZE]
     samples = size.sum(-1)
     pairs = np.where(samples > 1, samples * (samples - 1.0), np.nan)
@@ -134,30 +188,20 @@ def variables(groups: Columns, observed: dict[str, Requested], grid: Grid) -> di
             name: np.where(errors[name] == 0, 0, errors[name] / abs(means[name]))
             for name in ("omega", "heat", "power", "efficiency")
         }
-
-    def labelled(columns: Columns) -> dict[str, tuple]:
-        found = dataset.variables(columns, grid.sizes, grid.family)
-        shares = {
-            name: Requested(name, {}, dataset.labelled(text, "", grid.family))
-            for name, text in SHARES.items()
-        }
-        for name, each in (shares | observed).items():
-            if each.column in columns:
-                sizes, values = grid.sizes | each.sizes, np.moveaxis(columns[each.column], -1, 0)
-                found[name] = tuple(sizes), values.reshape(tuple(sizes.values())), each.attributes
-        return found
-
     del errors["steps"], errors["failed_share"]
     means |= {
         "error": np.fmax(relative["omega"].max(0), relative["heat"]),
         "power_error": relative["power"],
         "efficiency_error": relative["efficiency"],
     }
-    found = labelled(means)
-    for name, (dims, values, about) in labelled(errors).items():
-        found[name + STANDARD_ERROR] = (
-            dims,
-            values,
-            about | {"long_name": f"standard error of {name}"},
-        )
+    shares = {
+        name: Requested(name, {}, dataset.labelled(text, "", grid.family))
+        for name, text in SHARES.items()
+    }
+    found = requested.variables(means, shares | observed, grid)
+    for name, (dims, _, attributes) in list(found.items()):
+        if name in errors:
+            attributes = attributes | {"long_name": f"standard error of {name}"}
+            values = dataset.on_grid(errors[name], grid.sizes)
+            found[name + STANDARD_ERROR] = dims, values, attributes
     return found

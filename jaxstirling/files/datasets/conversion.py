@@ -1,6 +1,4 @@
-"""Results that are no datasets, as datasets."""
-
-import math
+"""Turn averages, spectra, trajectories and optima into datasets, so that they can be saved."""
 
 import jax
 import numpy as np
@@ -39,16 +37,13 @@ def as_dataset(result: object) -> xr.Dataset:
             )
         case Trajectory():
             return _of_trajectories(result)
+    hint = ""
+    if isinstance(result, xr.DataArray):
+        hint = f". To save one variable with its settings, take ds[[{result.name!r}]]."
     raise InputError(
         "result must be a dataset, a Trajectory, an Average, a Spectrum, an Optimum, a Fit or a "
-        f"Rig; got a {type(result).__name__}" + _hint(result)
+        f"Rig; got a {type(result).__name__}{hint}"
     )
-
-
-def _hint(result: object) -> str:
-    if isinstance(result, xr.DataArray):
-        return f". To save one variable with its settings, take ds[[{result.name!r}]]."
-    return ""
 
 
 def of_optimum(found: Optimum, **settings: float) -> xr.Dataset:
@@ -94,18 +89,12 @@ def of_optimum(found: Optimum, **settings: float) -> xr.Dataset:
 
 def _of_average(average: Average) -> xr.Dataset:
     sizes, engines = _batch_sizes(average.power.shape), average.omega.shape[-1]
-    members = math.prod(sizes.values())
-    columns = {
-        name: np.moveaxis(np.reshape(value, (members, *value.shape[len(sizes) :])), 0, -1)
-        for name, value in vars(average).items()
-        if name in dataset.RESULTS
-    }
     family = _any_family(engines)
     final = {
         "final_theta": (np.asarray(average.final_state.theta), "last crank angle", ""),
         "final_omega": (np.asarray(average.final_state.omega), "last speed", "speed"),
     }
-    variables = dataset.variables(columns, sizes, family)
+    variables = dataset.result_variables(vars(average), tuple(sizes), family)
     variables |= dataset.described_variables(final, (*sizes, "engine"), family)
     for name, mean in average.observed.items():
         dims = (*sizes, *observed_dims(name, mean.shape[len(sizes) :], engines))
