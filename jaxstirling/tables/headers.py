@@ -69,6 +69,7 @@ _UNITS: dict[str, dict[str, float]] = {
     "N m": _prefixed("nm") | {"ncm": 1e-2, "nmm": 1e-3},
     "N m s": _prefixed("nms") | _prefixed("nms/rad"),
     "N m s^2": _prefixed("nms2") | _prefixed("nms2/rad2"),
+    "(N m)^2 s": {"nm2s": 1.0, "n2m2s": 1.0},
     "s": _prefixed("s"),
     "m": {"m": 1.0, "cm": 1e-2, "mm": 1e-3},
     "m^2": {"m2": 1.0, "cm2": 1e-4, "mm2": 1e-6},
@@ -82,7 +83,7 @@ _UNITS: dict[str, dict[str, float]] = {
 
 def _unit_key(unit: str) -> str:
     unit = unicodedata.normalize("NFKC", unit).strip(" ()[]").casefold()
-    return re.sub(r"[\s_.·⋅*^]|(?<=n)-(?=m)", "", unit).replace("s−1", "s-1").replace("n−1", "n-1")
+    return re.sub(r"[\s_.·⋅*^()]|(?<=n)-(?=m)", "", unit).replace("s−1", "s-1").replace("n−1", "n-1")
 
 
 def factor(unit: str, si_unit: str) -> float | None:
