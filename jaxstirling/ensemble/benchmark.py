@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 # The standard ranges, in which a pair of the paper's engines locks, drifts, or can do either.
 _HIGHEST = {"coupling": 6e-5, "load1": 4e-5, "load2": 4e-5}
-# Members that take a few seconds. A card is only full with about a million.
+# A sweep of so many members takes a few seconds. A card is only full with about a million.
 _ON_CPU, _ON_CARD = 2**15, 2**20
 _RTOL = 1e-6
 # Two converged results agree if they are within this many times rtol. Near a resonance or the

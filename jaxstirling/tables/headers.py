@@ -83,7 +83,9 @@ _UNITS: dict[str, dict[str, float]] = {
 
 def _unit_key(unit: str) -> str:
     unit = unicodedata.normalize("NFKC", unit).strip(" ()[]").casefold()
-    return re.sub(r"[\s_.·⋅*^()]|(?<=n)-(?=m)", "", unit).replace("s−1", "s-1").replace("n−1", "n-1")
+    return (
+        re.sub(r"[\s_.·⋅*^()]|(?<=n)-(?=m)", "", unit).replace("s−1", "s-1").replace("n−1", "n-1")
+    )
 
 
 def factor(unit: str, si_unit: str) -> float | None:

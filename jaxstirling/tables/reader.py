@@ -39,7 +39,7 @@ class Evidence(NamedTuple):
 
     known: int  # wanted columns that the header names
     values: int  # numbers under those headers or, with none, in rows of nothing but numbers
-    order: int  # how little is left unexplained
+    order: int  # larger if fewer headers are unknown or, with no header, if the rows are regular
 
 
 class Layout(NamedTuple):
@@ -70,7 +70,7 @@ def find_table(sheets: list[Sheet], schema: Schema | None) -> Table:
         sorted(_layouts(sheet, schema), key=lambda layout: layout.evidence, reverse=True)
         for sheet in sheets
     ]
-    # Of two sheets that both suit, the one that was left open is meant, and not the longer.
+    # If two sheets both suit, read the one that was left open, which comes first.
     by_sheet.sort(key=lambda ranked: _suitability(ranked[0]), reverse=True)
     best, *others = by_sheet[0]
     table = _table(best, schema)
@@ -186,7 +186,7 @@ def _with_known_header(
             if (layout := _weighed(sheet, row, split, body, delimiter, schema))
         ]
         known = max((layout.evidence.known for layout in found), default=0)
-        # A later line replaces a title that happens to name a column, but never follows data.
+        # A title may happen to name a column, so a tie goes to the later line, unless data precede.
         if known > most or (known == most > 0 and not data_between and not _is_units(row)):
             best, most, data_between = found, known, False
     return best
@@ -222,7 +222,7 @@ def _splits(
     """The ways to divide a header so that it suits the rows below it."""
     width = len(body[0].cells) if body else 0
     counted = counts_rows([each.cell(0) for each in body])
-    # A mark on its own either starts a comment or heads the rows' numbers.
+    # A # or % in a cell of its own either starts a comment or heads the rows' numbers.
     mark_only = row.cell(0) in COMMENT_MARKS and bool(body) and row.width == body[0].width + 1
     if mark_only:
         yield _Split(row.cells[1:])
@@ -241,7 +241,7 @@ def _splits(
 
 
 def _has_row_name(header: str, line: str) -> bool:
-    """pandas leaves a space above the name of a row. R quotes it, and never quotes a number."""
+    """Whether a line begins with a row's name. pandas leaves a space above it, and R quotes it."""
     if header.startswith(" ") and re.match(r"\w+ ", line):
         return True
     return line.startswith('"') and not re.fullmatch(r'(?:"[-+\d.,eE ]*"\W*)+', line)

@@ -49,7 +49,7 @@ def write_csv(result: xr.Dataset, path: Path) -> None:
     with open(path, "w", encoding="utf-8", newline="") as file:
         for first in range(0, rows, at_once):
             index = np.arange(first, min(first + at_once, rows))
-            # The pieces' columns hold zeros, since `dropna` would remove empty ones, or all rows.
+            # Empty cells below the pieces would make `dropna` remove those columns, or every row.
             columns = [*_columns(result, sizes, index), index, key, *["0"] * len(pieces)]
             pd.DataFrame(dict(zip(headers, columns, strict=True))).to_csv(
                 file, header=not first, index=False, na_rep="nan", lineterminator="\r\n"
@@ -99,7 +99,7 @@ def _columns(result: xr.Dataset, sizes: dict[str, int], index: np.ndarray) -> It
 
 
 def _readable(name: str, variable: xr.Variable, values: np.ndarray) -> np.ndarray:
-    """Words for flags and truth values, which are floats in a result with holes."""
+    """Write flags and truth values as words, also where holes have turned them into floats."""
     if values.dtype.kind in "OUT":
         texts = np.where(pd.isna(values), "", values.astype(object))
         return np.vectorize(lambda text: as_text(str(text)), otypes=[object])(texts)

@@ -78,7 +78,7 @@ def read_cases(table: Table, family: Family, note: str = "") -> Cases:
         except InputError as error:
             raise table.error(str(error), table.header_row, column) from None
         unit = table.header(column).unit
-        if base == "coupling" and unit in ("K", "k"):  # its symbol, and not the kelvin
+        if base == "coupling" and unit in ("K", "k"):  # this K is no kelvin, but its symbol
             table.headers[column] = table.headers[column]._replace(unit=None)
         if base == "top_temperature" and unit and name_key(unit) not in ("k", "kelvin"):
             raise table.error("give this temperature in K", table.header_row, column)
@@ -121,7 +121,7 @@ def _labels(table: Table, family: Family) -> dict[str, list[str]]:
         while name.rstrip("0123456789") in taken or name in labels:
             name = f"input_{name}"
         labels[name] = texts
-        # Neither an index in front nor an earlier result can be a parameter gone wrong.
+        # Warn of a column that may be meant as a parameter, but not of an index or an old result.
         if (header.key or column) and header.text not in computed:
             unexpected.append(name)
     plain = all(text.isascii() for texts in labels.values() for text in texts)

@@ -72,7 +72,7 @@ def _unnamed_columns(table: Table) -> dict[str, int]:
             table.rows = [Row(row.number, [cell], 1) for cell in row.cells[filled[0] :]]
             table.headers = []
             return {"load": 0}
-        # Beside a shorter row, the digits before a comma are the whole part of a number.
+        # If some rows have only one cell, as in "1,5" above "2", the commas are decimal marks.
         complete = all(len(row.cells) == table.width for row in table.rows)
         if len(filled) == 2 and complete and counts_rows(table.texts(filled[0])):
             return {"load": filled[1]}

@@ -90,7 +90,7 @@ def load_measurements(
     places = _places(table, chosen)
     wanted = list(places.values())
     drop_totals(table, wanted)
-    # A longer series in other columns goes on below the end of this one.
+    # Drop the last rows if they only continue a longer series in other columns.
     while len(table.rows) > 1 and not any(table.rows[-1].cell(column) for column in wanted):
         table.rows.pop()
 

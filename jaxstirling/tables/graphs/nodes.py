@@ -80,7 +80,7 @@ def matrix_positions(
     if len(sides) == 2 and sorted(sides[0]) == sorted(sides[1]) and _distinct(sides[0]):
         place = dict(zip(sides[0], positions(sides[0], nodes, source), strict=True))
         return [place[label] for label in sides[0]], [place[label] for label in sides[1]]
-    # A side that merely counts, as after reading a CSV file, says less than the other.
+    # Labels that merely count may have been added by a CSV reader, so prefer the other side's.
     counting = [[str(first + n) for n in range(nodes.size)] for first in (0, 1)]
     telling = [side for side in sides if side not in counting and _distinct(side)]
     # R and MATLAB make up such names for columns that have none.
