@@ -9,7 +9,7 @@ import numpy as np
 from .cells import Row, is_number, readings
 from .table import Table
 
-Statistic: TypeAlias = Callable[[np.ndarray], float | np.floating]
+Statistic: TypeAlias = Callable[[np.ndarray], float]
 
 # Each statistic, after a pattern for the labels that stand for it.
 _STATISTICS: dict[str, Statistic] = {
@@ -19,7 +19,7 @@ _STATISTICS: dict[str, Statistic] = {
     "min": np.min,
     "max": np.max,
     "count": len,
-    "sd|std|stdev": lambda values: np.std(values, ddof=1),
+    "sd|std|stdev": lambda values: float(np.std(values, ddof=1)),
 }
 _LABEL = re.compile("|".join(_STATISTICS), re.IGNORECASE)
 # The rows at the end that may be statistics: pandas' describe() gives eight.

@@ -89,7 +89,7 @@ def _worker_timeout() -> float:
     raise InputError(f"{_TIMEOUT_VARIABLE} must be a number of seconds, or inf; got {text!r}")
 
 
-def _on_worker(chunk: Chunk, options: Options, device: str | None) -> Columns:
+def _on_worker(chunk: Chunk, options: Options, device: object) -> Columns:
     batch = chunk.batch
     if batch.traced_again().digest() != batch.digest():
         raise InputError(
@@ -174,7 +174,7 @@ def run_on_cluster(
     members_at: Callable[[np.ndarray], Chunk],
     options: Options,
     chunks: Iterable[range],
-    device: str | None,
+    device: object,
     client: "Client",
 ) -> Iterator[tuple[range, Columns]]:
     """Yield chunks with their results as they finish. Dask reruns a lost worker's chunks."""
