@@ -11,10 +11,9 @@ from ..._checks import InputError, misspelt, one_of
 from ...ensemble.members.axes import storable_name
 from ...ensemble.members.family import Family
 from ...model.starts import STARTS
-from ...tables.document import Dialect, open_sheets
+from ...tables.document import Dialect
 from ...tables.headers import Header, name_key
-from ...tables.layout import Schema
-from ...tables.reader import read_table
+from ...tables.reader import Schema, read_table
 from ...tables.table import Table
 from ...tables.totals import drop_totals
 from ..datasets.metadata import is_own_column
@@ -39,7 +38,7 @@ def open_cases(path: str | os.PathLike[str], parameters: Iterable[str], dialect:
         name = names.get(key)
         return None if name is None or (name == "start" and engine) else name + engine
 
-    table = read_table(open_sheets(path, dialect), Schema(recognise))
+    table = read_table(path, dialect, Schema(recognise))
     if not set(table.columns) - {"start"}:
         raise table.lacks(
             "a parameter", f"Head the columns with some of: load1, load2, {', '.join(parameters)}."
@@ -78,8 +77,8 @@ def read_cases(table: Table, family: Family, note: str = "") -> Cases:
             base, _ = family.split(name)
         except InputError as error:
             raise table.error(str(error), table.header_row, column) from None
-        unit = table.unit(column)
-        if base == "coupling" and unit in ("K", "k"):  # its symbol, and not the kelvin
+        unit = table.header(column).unit
+        if base == "coupling" and unit in ("K", "k"):  # this K is no kelvin, but its symbol
             table.headers[column] = table.headers[column]._replace(unit=None)
         if base == "top_temperature" and unit and name_key(unit) not in ("k", "kelvin"):
             raise table.error("give this temperature in K", table.header_row, column)
@@ -122,7 +121,7 @@ def _labels(table: Table, family: Family) -> dict[str, list[str]]:
         while name.rstrip("0123456789") in taken or name in labels:
             name = f"input_{name}"
         labels[name] = texts
-        # Neither an index in front nor an earlier result can be a parameter gone wrong.
+        # Warn of a column that may be meant as a parameter, but not of an index or an old result.
         if (header.key or column) and header.text not in computed:
             unexpected.append(name)
     plain = all(text.isascii() for texts in labels.values() for text in texts)
