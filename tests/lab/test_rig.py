@@ -184,3 +184,10 @@ def test_a_rig_file_survives_saving_and_utf16(tmp_path):
     js.save_rig(rig, path, comment="two\nlines")
     path.write_text(path.read_text(), encoding="utf-16")
     np.testing.assert_equal(js.load_rig(path).parameters(), rig.parameters())
+
+
+@pytest.mark.slow
+def test_an_observable_may_leave_most_of_a_rig_unread():
+    # XLA aborts the process on a kernel with an argument that it never reads.
+    found = js.sweep(LAG, delta_t=10, observe=lambda state, _: {"speed": state.omega})
+    np.testing.assert_allclose(found["speed"].values.ravel(), found.omega.values.ravel(), rtol=1e-6)

@@ -83,7 +83,7 @@ class Cpu(Layout):
 
 
 def _kernel(loop: Loop, batch: Batch, motion: Motion, step: PerMember) -> Block:
-    if not batch.has_closed_forms:
+    if not (batch.has_closed_forms and batch.built_in):
         # XLA aborts on a kernel that has an argument which it never reads, such as a parameter that
         # cancels. It does not simplify a product with zero.
         parameters = jax.tree.leaves(batch.parameters())
