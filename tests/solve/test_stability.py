@@ -138,14 +138,33 @@ def test_the_errors_of_a_run_that_is_cut_short_cover_the_truth():
 
 
 def test_pairs_with_a_chaotic_transient_are_refined_or_flagged():
-    # By a Taylor integrator, these end in the resonances 6:5 and 4:5.
-    right = np.array([[0.05662803, 0.04719002], [0.04648482, 0.05810602]])
-    axes = {
-        "coupling": [5.0689655172413794e-05, 7e-05],
-        "load1": [2.4137931034482758e-05, 3.886206896551724e-05],
-        "load2": [3.751724137931034e-05, 2.2068965517241377e-05],
-    }
+    # K and the loads, and the speeds in which a Taylor integrator finds them to end: resonances.
+    cases = [
+        (
+            [5.0689655172413794e-05, 2.4137931034482758e-05, 3.751724137931034e-05],
+            [0.05662803, 0.04719002],
+        ),
+        ([7e-05, 3.886206896551724e-05, 2.2068965517241377e-05], [0.04648482, 0.05810602]),
+        (
+            [1.6814282838201883e-05, 3.5752438425344985e-05, 4.333614186693064e-05],
+            [0.0455295, 0.04139046],
+        ),
+        (
+            [5.479087626169604e-05, 2.9362626788993925e-05, 4.385414916160761e-05],
+            [0.05145658, 0.04116527],
+        ),
+        (
+            [7.142927482887535e-05, 4.124321529853306e-05, 2.686296260578692e-05],
+            [0.04328815, 0.05411019],
+        ),
+        (
+            [5.877364054352035e-05, 3.3858512435659024e-05, 1.8588821446905535e-05],
+            [0.05054951, 0.06221478],
+        ),
+    ]
+    given, right = (np.array(column) for column in zip(*cases, strict=True))
+    axes = dict(zip(("coupling", "load1", "load2"), given.T, strict=True))
     found = js.sweep(js.System(), grid=False, **axes)
     converged = found.converged.values
-    assert converged.any()
+    assert converged.sum() >= 2
     np.testing.assert_allclose(found.omega[converged], right[converged], rtol=3e-6)

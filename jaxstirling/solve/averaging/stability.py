@@ -49,16 +49,18 @@ _FURTHEST = 0.03
 # Regular transients amplify a perturbation by some tens, as speeds turn into phases.
 _HARMLESS = math.log(100)
 # Radians. An amplified error below this leaves the motion on the same side of any basin boundary
-# that it does not graze.
-_SAFE_ERROR = 0.03
+# that it does not graze. At ten times as much, a resonance was still seen to capture pairs wrongly.
+_SAFE_ERROR = 0.003
 # Where drifting ends, a pair passes through a layer of chaos around the pendulum's separatrix. The
-# layer begins at a torsion of 0.145 times the speed. The torsion is there between 0.76 and 0.8 of
-# the free beat's frequency, and the lower end falls as the torsion grows. These bounds hold all 104
-# misled pairs among 400,000 random ones of the paper's engine.
-_LAYER_FROM, _LAYER_LOW, _LAYER_HIGH, _LAYER_WIDENING = 0.145, 0.755, 0.8, 1.3
+# layer begins at a torsion of about an eighth of the speed. The torsion is there between 0.78 and
+# 0.8 of the free beat's frequency, and the layer widens on both sides as the torsion grows. These
+# bounds hold all but two of 117 misled pairs among 700,000 random ones of the paper's engine.
+_LAYER_FROM, _LAYER, _LAYER_WIDENING = 0.125, (0.78, 0.8), (-1.6, 0.6)
 # Such a pair needs no more watching once its perturbation has not doubled for so many blocks, or
-# has grown so much that even rounding would decide where it ends.
-_CALM, _HOPELESS = 15, math.log(1e12)
+# has grown so much that not even the finest steps could decide where it ends.
+_CALM, _HOPELESS = 15, math.log(1e9)
+# From this torsion on, the layer holds resonances, at which a pair can linger for far longer.
+_THICK_LAYER, _LONG_CALM = 0.2, 120
 
 
 class Perturbation(NamedTuple):
@@ -108,10 +110,14 @@ def may_meet_chaos(batch: Batch, scales: Scales) -> Mask:
     if batch.engines != 2:
         return jnp.zeros(batch.members, bool)
     first, second = batch.free_speed()
-    torsion = 2 * scales.torsion / (abs(first + second) + TINY)
     depth = scales.torsion / (abs(first - second) + TINY)
-    low = _LAYER_LOW - _LAYER_WIDENING * (torsion - _LAYER_FROM)
-    return (torsion > _LAYER_FROM) & (depth > low) & (depth < _LAYER_HIGH)
+    excess = _torsion_over_speed(batch, scales) - _LAYER_FROM
+    low, high = (end + slope * excess for end, slope in zip(_LAYER, _LAYER_WIDENING, strict=True))
+    return (excess > 0) & (depth > low) & (depth < high)
+
+
+def _torsion_over_speed(batch: Batch, scales: Scales) -> PerMember:
+    return scales.torsion / (abs(batch.free_speed().mean(0)) + TINY)
 
 
 def needs_watching(batch: Batch, task: Task, state: State) -> Mask:
@@ -195,7 +201,8 @@ def after_round(
     # The round's own errors may have been made at its very beginning.
     error = jnp.maximum(jnp.maximum(before.error, fresh_error) + jnp.log(growth), fresh_error)
     quiet = jnp.where(doubled, 0, before.quiet + blocks)
-    known = task.may_meet_chaos & ((quiet >= _CALM) | (error > _HOPELESS))
+    calm = jnp.where(_torsion_over_speed(batch, scales) < _THICK_LAYER, _CALM, _LONG_CALM)
+    known = task.may_meet_chaos & ((quiet >= calm) | (error > _HOPELESS))
     measured = before._replace(
         active=before.active & ~known,
         tangent=jax.tree.map(lambda x: x / like(growth, x), tangent),
