@@ -159,7 +159,7 @@ def sweep(
         further = samples.numbers_per_member(family.engines, further)
     require_room(members.size, family.engines, further)
     if chunk_size is None:
-        chunk_size = max(local.usual_chunk_size(family.engines) // (smaller * runs), 1)
+        chunk_size = max(local.usual_chunk_size(family.engines, settings) // (smaller * runs), 1)
     chunk_size, size = whole_number("chunk_size", chunk_size), members.size * groups
     if threads is not None:
         threads = whole_number("threads", threads)

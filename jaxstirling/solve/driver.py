@@ -82,10 +82,10 @@ def program_for(processor: Processor, problem: Problem, method: Method, size: in
     return Program.of(one_pass, outline, (method, chosen), options, processor.device)
 
 
-def capacity(processor: Processor, problem: Problem) -> int:
+def capacity(processor: Processor, problem: Problem, in_single: bool = False) -> int:
     """The members that a sweep's program takes at a time, whatever the size of the sweep."""
     chosen, engines = layout.for_processor(processor), problem.batch.engines
-    size, lanes = chosen.capacity(engines), chosen.lanes(engines)
+    size, lanes = chosen.capacity(engines, in_single), chosen.lanes(engines)
     if processor.is_card:
         motions = 1 + sensitivities.count(problem.directions)
         room = _MEMORY_SHARE * processor.memory / (motions * engines * np.float64().nbytes)
@@ -118,7 +118,7 @@ def settle_on(
     rest = map_members(lambda x: x[..., left], problem)
     if on_host:
         host = devices.host()[0]
-        found = settle_on(host, rest, method, capacity(host, rest))
+        found = settle_on(host, rest, method, capacity(host, rest, method.in_single))
     else:
         import diffrax
 

@@ -61,8 +61,8 @@ class Chunk(NamedTuple):
         return for_each_member(jax.tree.map(np.asarray, problem), self.batch.members), places
 
 
-def usual_chunk_size(engines: int) -> int:
-    return Cpu().capacity(engines)
+def usual_chunk_size(engines: int, options: Options) -> int:
+    return Cpu().capacity(engines, options.method.in_single)
 
 
 def side_by_side(processors: list[Processor]) -> int:
@@ -91,7 +91,7 @@ def run_chunk(chunk: Chunk, options: Options, processor: Processor) -> Columns:
     if chunk.groups is not None:
         return samples.group_columns(chunk.batch, chunk.start, chunk.groups, processor)
     problem, places = chunk.problem(options)
-    size = driver.capacity(processor, problem)
+    size = driver.capacity(processor, problem, options.method.in_single)
     solution = driver.settle_on(processor, problem, options.method, size)
     columns = columns_of(solution, places)
     if options.lyapunov:
@@ -145,7 +145,7 @@ class _Crew:
         batch, groups = self.sample.batch, self.sample.groups
         room = layout.for_processor(worker.processor).capacity(batch.engines)
         runs = batch.members if groups is None else int(groups.size.sum())
-        most = room // max(runs, usual_chunk_size(batch.engines))
+        most = room // max(runs, usual_chunk_size(batch.engines, self.options))
         # The workers of one card take turns on it, so its rate counts once.
         rates = {
             each.processor if each.processor.is_card else each: each.rate for each in self.workers
@@ -242,7 +242,7 @@ def run_locally(
 def evaluate(batch: Batch, start: Start, options: Options) -> Columns:
     """Average a batch on the devices of the present call. The results are dimensionless."""
     members, workers = batch.members, side_by_side(devices.placement().first)
-    count = chunk_count(members, batch.engines, usual_chunk_size(batch.engines), workers)
+    count = chunk_count(members, batch.engines, usual_chunk_size(batch.engines, options), workers)
 
     def members_at(index: np.ndarray) -> Chunk:
         def pick(leaf: np.ndarray) -> np.ndarray:

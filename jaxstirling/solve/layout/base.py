@@ -84,7 +84,7 @@ class Layout:
         """The most members that take their steps side by side."""
         return 1
 
-    def capacity(self, engines: int) -> int:
+    def capacity(self, engines: int, in_single: bool = False) -> int:
         """The members of a sweep's program. A smaller sweep is padded, so it never recompiles."""
         return self.lanes(engines)
 

@@ -67,7 +67,7 @@ class Card(Layout):
     ) -> int:
         return max(self.cranks // engines, 1)
 
-    def capacity(self, engines: int) -> int:
+    def capacity(self, engines: int, in_single: bool = False) -> int:
         if engines > FEW_ENGINES:
             return self.lanes(engines)
         return self.lanes(engines) * (_FILLINGS_OF_PAIRS if engines <= 2 else _FILLINGS_OF_FEW)

@@ -53,8 +53,9 @@ class Cpu(Layout):
         lanes = _NETWORK_LANES if engines > 2 else _PAIR_LANES // 2 if tangents else _PAIR_LANES
         return lanes * (2 if in_single else 1)
 
-    def capacity(self, engines: int) -> int:
-        return _CAPACITY if engines <= 2 else max(1, _CAPACITY // engines)
+    def capacity(self, engines: int, in_single: bool = False) -> int:
+        members = _CAPACITY * (2 if in_single else 1)  # as the lanes are
+        return members if engines <= 2 else max(1, members // engines)
 
     def tile(self, members: int) -> int:
         return min(members, _TILE)
