@@ -30,13 +30,13 @@ def _rehearsing(monkeypatch):
 @pytest.fixture
 def passes(monkeypatch):
     """The processor and the number of members of each pass through the solver."""
-    seen, real = [], driver._in_pieces
+    seen, real = [], driver._within_memory
 
     def noted(processor, problem, *rest):
         seen.append((processor.name, problem.batch.members))
         return real(processor, problem, *rest)
 
-    monkeypatch.setattr(driver, "_in_pieces", noted)
+    monkeypatch.setattr(driver, "_within_memory", noted)
     return seen
 
 
@@ -104,7 +104,7 @@ def test_a_card_joins_a_long_sweep(long_sweep):
 
 @pytest.mark.parametrize("after", [0, 2])
 def test_a_card_that_fails_unasked_costs_only_time(long_sweep, monkeypatch, after):
-    real, calls = driver._in_pieces, []
+    real, calls = driver._within_memory, []
 
     def failing(processor, *rest):
         calls.append(processor.is_card)
@@ -112,7 +112,7 @@ def test_a_card_that_fails_unasked_costs_only_time(long_sweep, monkeypatch, afte
             raise jax.errors.JaxRuntimeError("INTERNAL: the driver is too old")
         return real(processor, *rest)
 
-    monkeypatch.setattr(driver, "_in_pieces", failing)
+    monkeypatch.setattr(driver, "_within_memory", failing)
     with pytest.warns(RuntimeWarning, match="goes on without rehearsal.*too old"):
         found = js.sweep(js.System(), **long_sweep)
     xr.testing.assert_allclose(found, js.sweep(js.System(), device="cpu", **long_sweep))
@@ -127,14 +127,14 @@ def test_the_benchmark_compares_both_and_tells_when_they_disagree(monkeypatch, c
     assert found["cpu"]["first_call"] > 0 < found["cpu"]["later_call"]
     assert json.loads(cli("benchmark --members 64 --device cpu --json").stdout)["agree"] is None
 
-    real = driver._in_pieces
+    real = driver._within_memory
 
     def off(processor, *rest):
         solution = real(processor, *rest)
         solution.performance.heat[...] *= 1 + 1e-4 * processor.is_card
         return solution
 
-    monkeypatch.setattr(driver, "_in_pieces", off)
+    monkeypatch.setattr(driver, "_within_memory", off)
     assert "DO NOT agree" in cli("benchmark --members 256", status=1).stdout
 
 
