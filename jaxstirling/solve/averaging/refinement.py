@@ -23,6 +23,9 @@ _RUNS = 3  # of a member, after which it is reported as sensitive
 # another path and may amplify errors more.
 _REFINEMENT = 1 / 30
 _FINEST = 1e-12  # accuracy of the steps, below which the rounding of a round adds up to more
+# Single precision's rounding errs in both directions, and its estimate is an upper bound. Counting
+# more than this share of it flagged more pairs, but left no fewer on the wrong attractor.
+_SHARE_OF_ROUNDING = 0.1
 
 
 class Attempt(NamedTuple):
@@ -56,10 +59,11 @@ def judged(batch: Batch, task: Task, attempt: Attempt, outcome: Outcome) -> tupl
     # Lasting chaos amplifies without end, but has the same means on every path.
     arrived = (outcome.status == Status.INTEGRATED.value) & (outcome.estimate.error <= task.rtol)
     arrived |= outcome.status == Status.ON_ORBIT.value
-    sensitive = arrived & (needed < jnp.maximum(plan.rtol, plan.rounding))
+    rounding = _SHARE_OF_ROUNDING * plan.rounding
+    sensitive = arrived & (needed < jnp.maximum(plan.rtol, rounding))
 
     # The comparison leaves room for the rounding of the shortening's power.
-    possible = (plan.rtol > 2 * _FINEST) & (needed >= plan.rounding) & (attempt.number < _RUNS)
+    possible = (plan.rtol > 2 * _FINEST) & (needed >= rounding) & (attempt.number < _RUNS)
     affordable = (attempt.allowed == 0) | (2 * steps < attempt.allowed)
     again = sensitive & possible & affordable
     finer = jnp.maximum(_REFINEMENT * needed, _FINEST)
