@@ -87,7 +87,7 @@ def _rows(network: str, rounds: int) -> list[dict[str, Any]]:
             {
                 "engines": size,
                 "µs per step": 1e6 * timing.median / timing.result,
-                "over a tenth as many": growth,
+                "time over the row above": growth,
                 "first run, s": timing.first,
                 "peak MiB": timing.memory,
             }

@@ -25,7 +25,7 @@ def run(rounds: int) -> Tables:
             "members": side**3,
             "seconds": timing.median,
             "µs per member": 1e6 * timing.median / side**3,
-            "over that at 10,648": ratio(timing, timings[22], (22 / side) ** 3),
+            "over the time per member at 10,648": ratio(timing, timings[22], (22 / side) ** 3),
             "steps per member": timing.result["steps"],
             "peak MiB": timing.memory,
             "converged": f"{timing.result['converged']:.2%}",
