@@ -32,6 +32,7 @@ def cpu_options(state_size: int) -> dict[str, Any]:
         options["xla_cpu_copy_insertion_use_region_analysis"] = True  # halves the history's copies
         # Compiling is then a third quicker, and a kernel can hold sums and scatters.
         options["xla_cpu_use_fusion_emitters"] = False
+        # XLA would hand a long sum to a library, which a kernel cannot call.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if state_size < _LEAST_TO_SPLIT:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
