@@ -7,8 +7,10 @@ import threading
 
 import jax
 import pytest
+import xarray as xr
 
 import jaxstirling as js
+from jaxstirling.files.datasets import store
 from jaxstirling.runtime import entry, progress
 
 
@@ -118,3 +120,17 @@ def test_the_searches_name_their_stages(monkeypatch):
     js.transitions(js.System())
     assert {"iteration 2", "finding where locking ends"} <= said
     assert any(words.startswith("finding where drifting ends (0 of 1") for words in said)
+
+
+def test_a_long_save_or_load_says_so(screen, monkeypatch, tmp_path):
+    terminal, shown = screen(True), []
+    monkeypatch.setattr(
+        store, "write_dataset", lambda *_: shown.append(terminal.shows("writing a.nc"))
+    )
+    monkeypatch.setattr(
+        store, "_read", lambda _: shown.append(terminal.shows("load: reading a.nc"))
+    )
+    (path := tmp_path / "a.nc").touch()
+    js.save(xr.Dataset(attrs={"format_version": 3}), path)
+    js.load(path)
+    assert shown == [True, True]

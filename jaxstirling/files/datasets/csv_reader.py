@@ -89,7 +89,7 @@ class ResultFile:
         problem = f"{self.path} was edited or joined, and its rows no longer form a grid"
         if described["attrs"].get("kind") != "sweep":
             raise InputError(problem)
-        warnings.warn(f"{problem}, so each is one case", stacklevel=3)
+        warnings.warn(f"{problem}, so each is one case", stacklevel=4)
         return _as_cases(described, values, count)
 
     def _read_columns(self, described: Metadata) -> tuple[pd.DataFrame, Values]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from ..._atomic import replacing
 from ..._checks import InputError, checked_path
+from ...runtime import progress
 from ..paths import DATA_SUFFIXES, writable
 
 if TYPE_CHECKING:
@@ -44,7 +45,10 @@ def save(result: object, path: str | os.PathLike[str]) -> None:
             "attributes; this one has no format_version. Put them back with "
             "result.assign_attrs(original.attrs)."
         )
-    write_dataset(result, writable(path, DATA_SUFFIXES))
+    path = writable(path, DATA_SUFFIXES)
+    with progress.waiting("save"):
+        progress.report(doing=f"writing {path.name}")
+        write_dataset(result, path)
 
 
 def write_dataset(result: "xr.Dataset", path: Path) -> None:
@@ -85,11 +89,17 @@ def load(path: str | os.PathLike[str]) -> "xr.Dataset":
 
     A CSV file may have been sorted, filtered and saved again since, also as .xlsx.
     """
-    import xarray as xr
-
     path = checked_path("path", path)
     if not path.is_file():
         raise InputError(f"cannot read {path}: there is no such file")
+    with progress.waiting("load"):
+        progress.report(doing=f"reading {path.name}")
+        return _read(path)
+
+
+def _read(path: Path) -> "xr.Dataset":
+    import xarray as xr
+
     try:
         if path.suffix.lower() in _TABLE_SUFFIXES:
             from .csv_reader import ResultFile
