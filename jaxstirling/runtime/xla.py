@@ -50,23 +50,32 @@ def going_on_without(feature: str) -> None:
     )
 
 
-def compile_with(lowered: Lowered, options: Mapping[str, Any], device: jax.Device) -> Compiled:
-    """Compile with those of the options under which XLA can compile a trivial program."""
-
-    def is_known(name: str) -> bool:
-        place = jax.sharding.make_single_device_sharding(device)
-        trial = jax.jit(jnp.negative).lower(jax.ShapeDtypeStruct((), "float32", sharding=place))
+def _accepted(options: Mapping[str, Any], device: jax.Device) -> dict[str, Any]:
+    """Those of the options under which XLA can compile a trivial program."""
+    place = jax.sharding.make_single_device_sharding(device)
+    trial = jax.jit(jnp.negative).lower(jax.ShapeDtypeStruct((), "float32", sharding=place))
+    known = {}
+    for name, value in options.items():
         try:
-            trial.compile({name: options[name]})
+            trial.compile({name: value})
+            known[name] = value
         except Exception:
             going_on_without(f"XLA's option {name}")
-            return False
-        return True
+    return known
 
+
+def has_cpu_options() -> bool:
+    """Whether XLA knows all of `cpu_options`, without which one kernel cannot hold long sums."""
+    options = cpu_options(0)
+    return _accepted(options, jax.local_devices(backend="cpu")[0]) == options
+
+
+def compile_with(lowered: Lowered, options: Mapping[str, Any], device: jax.Device) -> Compiled:
+    """Compile with the options, or else with those of them that XLA knows."""
     try:
         return lowered.compile(dict(options))
     except Exception:
-        known = {name: options[name] for name in filter(is_known, options)}
+        known = _accepted(options, device)
         if known == options:
             raise
     return lowered.compile(known)

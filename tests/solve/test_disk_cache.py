@@ -157,3 +157,11 @@ def test_only_the_programs_used_last_stay_loaded(monkeypatch):
     assert set(programs._compiled) == {made[5], made[7]}
     assert len(cpu.client.live_executables()) <= loaded
     np.testing.assert_array_equal(made[6](np.ones(6)), GAIN)
+
+
+@pytest.mark.skipif(not xla.OLDER, reason="only the older XLA makes one kernel of a loop")
+def test_a_large_network_runs_without_the_options_that_its_kernel_needs(monkeypatch):
+    monkeypatch.setattr(xla, "cpu_options", lambda _: {"xla_cpu_renamed": False})
+    with pytest.warns(RuntimeWarning, match="xla_cpu_renamed"):
+        found = js.average(js.System(np.zeros(5000)), max_steps=1)
+    np.testing.assert_allclose(found.omega, js.Engine().free_speed(0.0), rtol=0.05)

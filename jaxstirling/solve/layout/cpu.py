@@ -78,7 +78,8 @@ class Cpu(Layout):
         """Elementwise work always does. The coupling's scatters and sums need our own options."""
         if batch.network is not None and not len(batch.network.weight):
             return False  # its empty arrays would be arguments that are never read
-        if not self.own_program and (batch.network is not None or batch.engines > FEW_ENGINES):
+        has_sums = batch.network is not None or batch.engines > FEW_ENGINES
+        if has_sums and not (self.own_program and xla.has_cpu_options()):
             return False
         return batch.built_in or _own_functions_are_elementwise(batch, Crank.at(*motion.state))
 
