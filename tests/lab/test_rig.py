@@ -186,8 +186,7 @@ def test_a_rig_file_survives_saving_and_utf16(tmp_path):
     np.testing.assert_equal(js.load_rig(path).parameters(), rig.parameters())
 
 
-@pytest.mark.slow
 def test_an_observable_may_leave_most_of_a_rig_unread():
-    # XLA aborts the process on a kernel with an argument that it never reads.
+    # The older XLA aborts the process on a kernel with an argument that it never reads.
     found = js.sweep(LAG, delta_t=10, observe=lambda state, _: {"speed": state.omega})
     np.testing.assert_allclose(found["speed"].values.ravel(), found.omega.values.ravel(), rtol=1e-6)
