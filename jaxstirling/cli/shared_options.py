@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._checks import InputError, real_array
 from ..ensemble.members.grid import require_room
 from ..lab.rig import UNITS
-from ..model.coupling import COUPLING_LAWS
+from ..model.coupling_laws import COUPLING_LAWS
 from ..model.loads import LOAD_LAWS
 from ..model.network import LAYOUTS
 from ..model.starts import STARTS

@@ -20,7 +20,7 @@ from ..ensemble.sweep import sweep as run_sweep
 from ..files.inputs.case_table import open_cases, read_cases
 from ..files.inputs.earlier_run import EarlierRun, earlier_run, is_result
 from ..lab.rig import UNITS
-from ..model.coupling import COUPLING_LAWS, SINE
+from ..model.coupling_laws import COUPLING_LAWS, SINE
 from ..model.engines.conductance import Engine
 from ..model.loads import CONSTANT, LOAD_LAWS
 from ..model.state import State

@@ -12,7 +12,7 @@ from ..ensemble.members.family import family_of
 from ..files.inputs.load_table import LoadTable, read_loads
 from ..files.rigs import load_rig
 from ..lab.rig import UNITS, Rig
-from ..model.coupling import SINE
+from ..model.coupling_laws import SINE
 from ..model.loads import CONSTANT
 from ..model.network import from_file, is_path
 from ..model.system import System

@@ -9,7 +9,7 @@ from .._atomic import replacing
 from .._checks import InputError, one_of
 from ..lab.rig import UNITS, Rig
 from ..model.arrays import Parameter
-from ..model.coupling import SINE
+from ..model.coupling_laws import SINE
 from ..model.loads import CONSTANT
 from ..tables.document import read_text
 from .paths import writable

@@ -17,7 +17,7 @@ from ..ensemble.backends.local import evaluate
 from ..ensemble.members.derivatives import derivatives_of
 from ..ensemble.members.family import family_of
 from ..model.arrays import Parameter
-from ..model.coupling import SINE
+from ..model.coupling_laws import SINE
 from ..model.dynamics import Batch
 from ..model.starts import given, running_start
 from ..solve.averaging.regime import Regime

@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import InputError, is_traced, one_of, real_array, real_axis, real_number, require
 from ..ensemble.members.family import Description, Family
 from ..model.arrays import Parameter, show
-from ..model.coupling import (
+from ..model.coupling_laws import (
     SINE,
     CouplingFunction,
     checked_coupling_law,

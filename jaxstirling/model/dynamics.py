@@ -32,17 +32,8 @@ from .._checks import InputError, is_traced, require_x64
 from ..runtime.tracing import digest_of, outside_any_trace, require_forward_derivative
 from . import probe
 from .arrays import Mask, PerEngine, PerMember, conformed, like
-from .coupling import (
-    SINE,
-    SINE_SIZES,
-    CouplingLaw,
-    LawSizes,
-    coupling_law_of,
-    degree,
-    dissipation,
-    for_speeds_in,
-    pull,
-)
+from .coupling import degree, dissipation, pull
+from .coupling_laws import SINE, SINE_SIZES, CouplingLaw, LawSizes, coupling_law_of, for_speeds_in
 from .engines import turn_means
 from .engines.base import bottom_is_hot
 from .engines.digest import Equation, engine_digest, own_equations

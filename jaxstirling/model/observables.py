@@ -8,7 +8,8 @@ from jax import Array
 from jaxtyping import Float
 
 from .arrays import PerEngine, PerMember, conformed
-from .coupling import SINE, sin_difference_of_first_two, total
+from .coupling import sin_difference_of_first_two, total
+from .coupling_laws import SINE
 from .dynamics import Batch
 from .loads import CONSTANT
 from .state import Crank

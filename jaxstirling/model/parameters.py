@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from .arrays import NumPyOrJax, Parameter, PerEngine
-from .coupling import SINE, CouplingLaw, LawSizes
+from .coupling_laws import SINE, CouplingLaw, LawSizes
 from .engines.base import AbstractEngine
 from .loads import CONSTANT, LoadLaw
 from .names import EDGE_WEIGHT

@@ -26,7 +26,8 @@ from jaxtyping import Bool
 
 from .._checks import InputError, one_of, real_array
 from .arrays import TINY, Mask, NumPyOrJax, PerEngine, PerMember, choose
-from .coupling import SINE, VISCOUS, CouplingLaw, pull
+from .coupling import pull
+from .coupling_laws import SINE, VISCOUS, CouplingLaw
 from .dynamics import Batch
 from .network import pair_weight
 from .scales import Scales

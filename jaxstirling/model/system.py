@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import InputError, is_traced, real_axis, real_number
 from ..runtime.devices import committed_to
 from .arrays import show
-from .coupling import SINE, CouplingFunction, checked_coupling_law
+from .coupling_laws import SINE, CouplingFunction, checked_coupling_law
 from .engines.base import AbstractEngine, table_advice
 from .engines.conductance import Engine
 from .loads import CONSTANT, LoadFunction, checked_load_law

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..model.coupling import SINE, laplacian
+from ..model.coupling import laplacian
+from ..model.coupling_laws import SINE
 from ..model.dynamics import Batch
 from ..model.network import pair_weight
 from ..model.starts import common_motion

@@ -23,7 +23,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
-from ..model.coupling import SINE, coupling_law_of
+from ..model.coupling_laws import SINE, coupling_law_of
 from ..model.engines.base import AbstractEngine
 from ..model.engines.conductance import Engine
 from ..model.laws import law_name

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxstirling as js
-from jaxstirling.model.coupling import coupling_law_of
+from jaxstirling.model.coupling_laws import coupling_law_of
 from jaxstirling.model.dynamics import Batch
 from tests import oracle
 

@@ -12,7 +12,7 @@ from ...ensemble.backends.local import evaluate
 from ...ensemble.members.family import Description, Family, family_of
 from ...ensemble.members.grid import Grid
 from ...ensemble.output import dataset
-from ...model.coupling import SINE
+from ...model.coupling_laws import SINE
 from ...model.dynamics import Batch
 from ...model.starts import checked_start
 from ...model.state import State

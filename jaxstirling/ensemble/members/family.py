@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks import InputError, is_traced, real_array
 from ...model.arrays import Parameter
-from ...model.coupling import SINE, CouplingLaw
+from ...model.coupling_laws import SINE, CouplingLaw
 from ...model.dynamics import Batch
 from ...model.engines.base import AbstractEngine
 from ...model.engines.conductance import Engine

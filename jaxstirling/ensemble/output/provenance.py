@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._version import __version__, version_of
-from ...model.coupling import SINE
+from ...model.coupling_laws import SINE
 from ...model.loads import CONSTANT
 from ...model.starts import Start
 from ...runtime import devices

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.coupling import SINE
+from ...model.coupling_laws import SINE
 from ...model.loads import CONSTANT
 from ...model.network import Network, from_edges
 from ...model.starts import STARTS

@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import brentq
 
-from ...model.coupling import SINE, CouplingLaw, Holding, laplacian
+from ...model.coupling import laplacian
+from ...model.coupling_laws import SINE, CouplingLaw, Holding
 from ...model.dynamics import Batch
 from ...model.starts import common_motion
 from ...runtime.threads import interruptible

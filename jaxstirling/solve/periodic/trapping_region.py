@@ -17,7 +17,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ...model.arrays import Mask, PerEngine, PerMember
-from ...model.coupling import SINE
+from ...model.coupling_laws import SINE
 from ...model.dynamics import Batch
 from ...model.network import pair_weight
 from ...model.scales import Scales

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...model.arrays import PerMember, choose
-from ...model.coupling import SINE
+from ...model.coupling_laws import SINE
 from ...model.dynamics import Batch, batch_field
 from ...model.scales import Scales
 from ...model.state import State
