@@ -37,7 +37,7 @@ _LIBRARIES = (
 # Where the methods come from that Python writes for dataclasses and named tuples.
 _GENERATED = ("dataclasses", "reprlib")
 # Linux lets a process map 65,530 regions of memory, and aborts XLA beyond that. A program for the
-# CPU takes up to 2,000 of them, and the user's own programs need room too.
+# CPU takes hundreds of them or more, and the user's own programs need room too.
 _MOST_LOADED = 16
 
 

@@ -52,7 +52,7 @@ _BEND_OF_RIPPLE, _BEND_OF_NOISE = 0.25, 0.02
 _AT_EASE = 0.4  # of the longest step allowed. Below it the step is doubled, with a margin.
 _MOST_REFINEMENTS = 10  # a run that needs a thousand times the steps foreseen is running away
 _CAPACITY = 512  # runs to a program, unless the lanes are more. Fewer are padded to it.
-_FIRST_ROUNDS = 16  # before the host first looks in; they take about as long as the call itself
+_FIRST_ROUNDS = 16  # in the first slice, from whose time the length of the next one follows
 _TRANSIENT, _DURATION, _ENDED = range(3)
 
 
